@@ -1,0 +1,5 @@
+export * from "#core"
+export * from "#capnp"
+export * from "#shm"
+export * from "#transport"
+export * from "#session"

@@ -1,0 +1,117 @@
+// Anonymous shared files, mappings, and ArrayBuffers over them.
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <sys/vfs.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <memory>
+
+#include "descriptor.h"
+
+#ifndef F_SEAL_FUTURE_WRITE
+#define F_SEAL_FUTURE_WRITE 0x10
+#endif
+
+namespace ipc {
+namespace {
+
+constexpr long kTmpfsMagic = 0x01021994;
+enum Access { kReadWrite, kReadOnly, kPrivate };
+
+// Unmapped when its last buffer is finalized, never sooner: ArrayBuffer.prototype.transfer can outwit a detach.
+struct Mapping {
+  Mapping(uint8_t* data, size_t size) : data(data), size(size) {}
+  ~Mapping() { munmap(data, size); }
+  uint8_t* const data;
+  const size_t size;
+};
+using Share = std::shared_ptr<Mapping>;
+
+Value Expose(Info info, const Share& mapping, size_t offset, size_t size, Share** held = nullptr) {
+  auto* share = new Share(mapping);
+  const auto finalize = [](napi_env, void*, void* hint) { delete static_cast<Share*>(hint); };
+  napi_value buffer;
+  const auto status =
+      napi_create_external_arraybuffer(info.Env(), mapping->data + offset, size, finalize, share, &buffer);
+  if (status == napi_no_external_buffers_allowed) {
+    delete share;
+    return Failure(info, ENOTSUP);
+  }
+  if (status != napi_ok) {
+    // Node has run the finalizer, or is ending this thread.
+    info.Env().GetAndClearPendingException();
+    return Failure(info, EOVERFLOW);
+  }
+  if (held != nullptr) *held = share;
+  return Value(info.Env(), buffer);
+}
+
+// The mapping under a buffer from `map`, unless that has been detached.
+Share* MappingOf(Info info) {
+  void* share = nullptr;
+  if (!info[0].IsArrayBuffer() || info[0].As<Napi::ArrayBuffer>().IsDetached()) return nullptr;
+  return napi_unwrap(info.Env(), info[0], &share) == napi_ok ? static_cast<Share*>(share) : nullptr;
+}
+
+bool Within(const Share* mapping, int64_t offset, int64_t size) {
+  return mapping != nullptr && offset >= 0 && size >= 0 && static_cast<size_t>(offset + size) <= (*mapping)->size;
+}
+
+Value CreateMemfd(Info info) {
+  const int fd = memfd_create(Text(info, 0).c_str(), MFD_CLOEXEC | MFD_ALLOW_SEALING);
+  if (fd < 0 || ftruncate(fd, Long(info, 1)) == 0) return Result(info, Own(fd));
+  const int error = errno;
+  close(fd);
+  return Failure(info, error);
+}
+
+Value Seal(Info info) {
+  const int seals = F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_SEAL | (Flag(info, 1) ? F_SEAL_FUTURE_WRITE : 0);
+  return Result(info, fcntl(Int(info, 0), F_ADD_SEALS, seals));
+}
+
+Value SealedSize(Info info) {
+  const int fd = Int(info, 0), seals = fcntl(fd, F_GET_SEALS);
+  struct stat status;
+  struct statfs filesystem;
+  if (seals < 0 || fstat(fd, &status) < 0 || fstatfs(fd, &filesystem) < 0) return Failure(info);
+  // A hugetlbfs memfd can be sealed, yet still raise SIGBUS.
+  if ((seals & F_SEAL_SHRINK) == 0 || filesystem.f_type != kTmpfsMagic) return Failure(info, EPERM);
+  return Number(info, status.st_size);
+}
+
+Value Map(Info info) {
+  const size_t size = Long(info, 1);
+  const int access = Int(info, 2);
+  void* data = mmap(nullptr, size, access == kReadOnly ? PROT_READ : PROT_READ | PROT_WRITE,
+                    access == kPrivate ? MAP_PRIVATE | MAP_NORESERVE : MAP_SHARED, Int(info, 0), 0);
+  if (data == MAP_FAILED) return Failure(info);
+  // Children only exec, and copying these page tables would slow every spawn.
+  madvise(data, size, MADV_DONTFORK);
+  Share* share = nullptr;
+  const Value buffer = Expose(info, std::make_shared<Mapping>(static_cast<uint8_t*>(data), size), 0, size, &share);
+  if (share != nullptr) napi_wrap(info.Env(), buffer, share, nullptr, nullptr, nullptr);
+  return buffer;
+}
+
+Value View(Info info) {
+  const Share* mapping = MappingOf(info);
+  const int64_t offset = Long(info, 1), size = Long(info, 2);
+  return Within(mapping, offset, size) ? Expose(info, *mapping, offset, size) : Failure(info, EINVAL);
+}
+
+Value Detach(Info info) { return Number(info, napi_detach_arraybuffer(info.Env(), info[0]) == napi_ok ? 0 : -EINVAL); }
+
+Module module([](Napi::Env, Napi::Object exports) {
+  Export<CreateMemfd>(exports, "createMemfd");
+  Export<Seal>(exports, "seal");
+  Export<SealedSize>(exports, "sealedSize");
+  Export<Map>(exports, "map");
+  Export<View>(exports, "view");
+  Export<Detach>(exports, "detach");
+});
+
+}  // namespace
+}  // namespace ipc

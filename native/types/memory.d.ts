@@ -1,0 +1,18 @@
+/** 0: shared and writable. 1: shared and read-only, where a write kills the process. 2: private and writable. */
+export type Access = 0 | 1 | 2
+
+export interface Memory {
+  createMemfd(label: string, size: number): number
+  /** Fixes the size for good. With `writes`, only mappings that exist already can change the contents. */
+  seal(fd: number, writes: boolean): number
+  /** The size of a memfd that cannot shrink, and so cannot raise SIGBUS; `-EPERM` for one that can. */
+  sealedSize(fd: number): number
+  /**
+   * The mapping lasts until this buffer and all its views are detached or collected, and one turn of the event loop
+   * more. `-ENOTSUP` where the runtime forbids external buffers.
+   */
+  map(fd: number, size: number, access: Access): ArrayBuffer | number
+  /** A buffer over part of one from `map`, which can be detached alone. */
+  view(mapping: ArrayBuffer, offset: number, size: number): ArrayBuffer | number
+  detach(buffer: ArrayBuffer): number
+}

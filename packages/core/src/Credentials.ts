@@ -1,0 +1,31 @@
+/**
+ * Who a process is.
+ *
+ * @since 0.1.0
+ */
+import * as Effect from "effect/Effect"
+import { readFileSync } from "node:fs"
+import { trySystem } from "./internal/system.ts"
+import type { SystemError } from "./SystemError.ts"
+
+/** A process and its effective user and group. */
+export interface Credentials {
+  /** Undefined for a process in a PID namespace that this one cannot see. */
+  readonly pid: number | undefined
+  readonly uid: number
+  readonly gid: number
+}
+
+/** This process's credentials. */
+export const own: Effect.Effect<Credentials & { readonly pid: number }> = Effect.sync(() => ({
+  pid: process.pid,
+  uid: process.geteuid!(),
+  gid: process.getegid!(),
+}))
+
+/**
+ * The word that started a process, its `argv[0]`, which is what Flow-IPC compares with an app's executable path. For
+ * Node it is often just `node`, and setting `process.title` overwrites it.
+ */
+export const invokedAs = (pid: number): Effect.Effect<string, SystemError> =>
+  trySystem(`process ${pid}`, () => readFileSync(`/proc/${pid}/cmdline`, "utf8").split("\0", 1)[0]!)

@@ -1,0 +1,71 @@
+/**
+ * An owned file descriptor.
+ *
+ * @since 0.1.0
+ */
+import { native } from "#native"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { writeSync } from "node:fs"
+import { descriptorOf, HandleTypeId, OwnedHandle } from "./internal/OwnedHandle.ts"
+import { checked, trySystem } from "./internal/system.ts"
+import type { SystemError } from "./SystemError.ts"
+
+/**
+ * A descriptor that is closed exactly once. One that was received belongs to the Scope of its pipe; close it sooner
+ * when you are done with it.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export interface NativeHandle {
+  readonly [HandleTypeId]: typeof HandleTypeId
+  /** The number, for `node:fs`; -1 once closed or disowned. Do not close it yourself. */
+  readonly fd: number
+  /** Closes it now. Closing again does nothing. */
+  readonly close: Effect.Effect<void>
+  /** Gives up ownership and yields the number, which the caller must close. */
+  readonly disown: Effect.Effect<number>
+}
+
+/** What can be sent: a descriptor's number, or an object with one, such as a handle or a `FileHandle`. */
+export type Input = number | { readonly fd: number }
+
+const scoped = (open: Effect.Effect<number, SystemError>): Effect.Effect<NativeHandle, SystemError, Scope.Scope> =>
+  Effect.acquireRelease(
+    Effect.map(open, (fd) => new OwnedHandle(fd)),
+    (handle) => handle.close,
+  )
+
+/**
+ * A copy of a descriptor, in the current Scope. The original stays its owner's.
+ *
+ * @category constructors
+ * @since 0.1.0
+ */
+export const duplicate = (input: Input): Effect.Effect<NativeHandle, SystemError, Scope.Scope> =>
+  scoped(
+    Effect.suspend(() => {
+      const fd = descriptorOf(input)
+      return checked(native.duplicate(fd), "dup", `descriptor ${fd}`)
+    }),
+  )
+
+/**
+ * A file in memory with no name, holding `contents`, with its position at the start.
+ *
+ * @category constructors
+ * @since 0.1.0
+ */
+export const anonymousFile = (contents: Uint8Array): Effect.Effect<NativeHandle, SystemError, Scope.Scope> =>
+  scoped(
+    Effect.suspend(() => checked(native.createMemfd("effect-ipc-file", 0), "memfd_create", "anonymous file")),
+  ).pipe(
+    Effect.tap(({ fd }) =>
+      trySystem("anonymous file", () => {
+        for (let at = 0; at < contents.length;) {
+          at += writeSync(fd, contents, at, Math.min(contents.length - at, 2 ** 30), at)
+        }
+      }),
+    ),
+  )

@@ -1,0 +1,80 @@
+/**
+ * Names of sockets, queues, pools and semaphores. A name is a plain string whose separator is `_`.
+ *
+ * @example
+ * ```ts
+ * import { SharedName } from "effect-ipc"
+ *
+ * SharedName.conventional({ type: "shm", serverApp: "cache" }, "index") // "_libipc_shm_cache_0_0_index"
+ * ```
+ *
+ * @since 0.1.0
+ */
+import * as Option from "effect/Option"
+
+/** What stands between the parts of a name. */
+export const separator = "_"
+
+/** The length of the longest sanitized name. The system's own limits are higher. */
+export const maxSanitizedLength = 75
+
+/** Appends each part after a separator, with no clean-up. */
+export const join = (name: string, ...parts: ReadonlyArray<string | number>): string => [name, ...parts].join(separator)
+
+/** The inverse of {@link join}. An absolute name's first part is empty. */
+export const split = (name: string): Array<string> => name.split(separator)
+
+/** Whether the name starts with the separator. */
+export const isAbsolute = (name: string): boolean => name.startsWith(separator)
+
+/** Whether the name does not start with the separator. */
+export const isRelative = (name: string): boolean => !isAbsolute(name)
+
+/** Whether the name has at most 75 letters, digits and separators, with no two separators in a row. */
+export const isSanitized = (name: string): boolean =>
+  name.length <= maxSanitizedLength && /^\w*$/.test(name) && !name.includes("__")
+
+/** Turns `/` into the separator and collapses runs of it. None if the result is still not sanitized. */
+export const sanitize = (name: string): Option.Option<string> =>
+  Option.liftPredicate(name.replace(/[/_]+/g, separator), isSanitized)
+
+/** The name as Flow-IPC logs it: `length|text`, or `null` when empty. */
+export const format = (name: string): string => (name === "" ? "null" : `${Buffer.byteLength(name)}|${name}`)
+
+/** The kinds of resource in a conventional name. */
+export type ResourceType = "shm" | "mtx" | "posixQ" | "bipcQ" | "sockStmAcc"
+
+/** Whose resource it is. Each field narrows the one before it, and none may contain the separator. */
+export interface Owner {
+  readonly type: ResourceType
+  readonly serverApp?: string | undefined
+  /** One run of the server: its process id. */
+  readonly serverNamespace?: string | undefined
+  readonly clientApp?: string | undefined
+  /** One session of that server. */
+  readonly clientNamespace?: string | undefined
+}
+
+const NONE = "0"
+const ROOT = "_libipc"
+const types: ReadonlyArray<string> = ["shm", "mtx", "posixQ", "bipcQ", "sockStmAcc"] satisfies Array<ResourceType>
+
+/** The name that Flow-IPC gives a resource of that owner. */
+export const conventional = (owner: Owner, ...suffix: ReadonlyArray<string | number>): string => {
+  const client = owner.clientApp === undefined ? [NONE] : [owner.clientApp, owner.clientNamespace ?? NONE]
+  return join(ROOT, owner.type, owner.serverApp ?? NONE, owner.serverNamespace ?? NONE, ...client, ...suffix)
+}
+
+/** The inverse of {@link conventional}. */
+export const parseConventional = (name: string): Option.Option<Owner & { readonly suffix: string }> => {
+  if (!name.startsWith(ROOT + separator)) return Option.none()
+  const [, , type = "", serverApp, serverNamespace, clientApp, ...rest] = split(name)
+  const clientNamespace = clientApp === NONE ? NONE : rest.shift()
+  if (!types.includes(type) || clientNamespace === undefined) return Option.none()
+  const fields = Object.entries({ serverApp, serverNamespace, clientApp, clientNamespace })
+  return Option.some({
+    type: type as ResourceType,
+    ...Object.fromEntries(fields.filter(([, value]) => value !== NONE)),
+    suffix: rest.join(separator),
+  })
+}

@@ -1,0 +1,108 @@
+/**
+ * Errors of structured channels: Flow-IPC's categories `ipc/transport/struc`, which counts from 0, and
+ * `ipc/transport/struc/shm`.
+ *
+ * @since 0.1.0
+ */
+import { codedErrors } from "./internal/coded.ts"
+
+const structured = codedErrors("ipc/transport/struc")
+const shared = codedErrors("ipc/transport/struc/shm")
+
+/** On two pipes, a message came over the handles pipe with no descriptor. */
+export class StructChannelInternalProtocolMismatchGotNoHndl extends structured(
+  "StructChannelInternalProtocolMismatchGotNoHndl",
+  0,
+  "the peer sent a message without a descriptor on the handles pipe",
+) {}
+
+/** A frame held a descriptor and no bytes. */
+export class StructChannelInternalProtocolMismatchGotNoBlob extends structured(
+  "StructChannelInternalProtocolMismatchGotNoBlob",
+  1,
+  "the peer sent an empty frame; check that both ends use a structured channel",
+) {}
+
+/** A descriptor came with a segment other than a message's first. */
+export class StructChannelInternalProtocolMismatchGotHndl extends structured(
+  "StructChannelInternalProtocolMismatchGotHndl",
+  2,
+  "the peer sent a descriptor in the middle of a message",
+) {}
+
+/** A message's metadata is malformed, or its id is out of sequence. */
+export class StructChannelInternalProtocolMisusedSchema extends structured(
+  "StructChannelInternalProtocolMisusedSchema",
+  3,
+  "the peer sent bad message metadata; check that both ends use a structured channel with the same backing",
+) {}
+
+/** One field is larger than the channel can carry. Only that send fails. */
+export class InternalErrorSerializeLeafTooBig extends structured(
+  "InternalErrorSerializeLeafTooBig",
+  4,
+  "a field is too large for this channel; split it, or use a shared-memory backing",
+) {}
+
+/** An incoming message is past a limit on what the channel holds in memory. */
+export class InternalErrorDeserializeTargetAllocFailed extends structured(
+  "InternalErrorDeserializeTargetAllocFailed",
+  5,
+  "no room for an incoming message",
+) {}
+
+/** A log-in message has the wrong shape or token. */
+export class StructChannelInternalProtocolLogInMisusedSchema extends structured(
+  "StructChannelInternalProtocolLogInMisusedSchema",
+  6,
+  "the peer broke the log-in protocol",
+) {}
+
+/** A message carries another session's token. */
+export class StructChannelInternalProtocolBadAuth extends structured(
+  "StructChannelInternalProtocolBadAuth",
+  7,
+  "a message has the wrong session token; give both ends the same one",
+) {}
+
+/** An internal message is of a kind that the protocol does not have. */
+export class StructChannelInternalProtocolInternalMsgTypeUnknown extends structured(
+  "StructChannelInternalProtocolInternalMsgTypeUnknown",
+  8,
+  "the peer sent an unknown internal message",
+) {}
+
+/** The first message is not the log-in request that was awaited. */
+export class StructChannelGotUnexpectedLogInRequest extends structured(
+  "StructChannelGotUnexpectedLogInRequest",
+  9,
+  "the peer's first message is not a log-in request",
+) {}
+
+/** A message has no segments. */
+export class DeserializeFailedInsufficientSegments extends structured(
+  "DeserializeFailedInsufficientSegments",
+  10,
+  "the peer sent a message with no segments",
+) {}
+
+/** A segment does not lie on whole 8-byte words. */
+export class DeserializeFailedSegmentMisaligned extends structured(
+  "DeserializeFailedSegmentMisaligned",
+  11,
+  "the peer sent a segment that is not aligned to 8 bytes",
+) {}
+
+/** A message could not be lent. */
+export class SerializeFailedSessionHosed extends shared(
+  "SerializeFailedSessionHosed",
+  1,
+  "could not lend the message to the peer",
+) {}
+
+/** A message could not be borrowed. */
+export class DeserializeFailedSessionHosed extends shared(
+  "DeserializeFailedSessionHosed",
+  2,
+  "could not borrow a message from the peer; check that both ends use the same backing and arena",
+) {}

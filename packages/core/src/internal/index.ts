@@ -1,0 +1,5 @@
+export * from "./coded.ts"
+export * from "./OwnedHandle.ts"
+export * from "./Region.ts"
+export * from "./system.ts"
+export * from "./text.ts"

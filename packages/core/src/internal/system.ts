@@ -1,0 +1,28 @@
+import * as Effect from "effect/Effect"
+import { constants } from "node:os"
+import { SystemError } from "../SystemError.ts"
+
+export const errno = constants.errno
+
+/** From a failed call of the addon, which returned `-errno`. */
+export const systemError = (result: number, syscall: string, resource: string, detail?: string): SystemError =>
+  new SystemError({ errno: -result, syscall, resource, detail })
+
+export const checked = (result: number, syscall: string, resource: string): Effect.Effect<number, SystemError> =>
+  result < 0 ? Effect.fail(systemError(result, syscall, resource)) : Effect.succeed(result)
+
+/** From what `node:fs` threw. */
+export const fromNodeError = (thrown: unknown, resource: string): SystemError => {
+  const error = thrown as NodeJS.ErrnoException
+  return error.errno === undefined
+    ? systemError(-errno.EINVAL, "call", resource, error.message)
+    : systemError(error.errno, error.syscall ?? "call", resource)
+}
+
+export const trySystem = <A>(resource: string, call: () => A): Effect.Effect<A, SystemError> =>
+  Effect.try({ try: call, catch: (thrown) => fromNodeError(thrown, resource) })
+
+/** Detached mappings and closed watchers are let go by the event loop, within two turns. */
+export const settle: Effect.Effect<void> = Effect.callback((resume) => {
+  setImmediate(() => setImmediate(() => resume(Effect.void)))
+})

@@ -1,0 +1,17 @@
+import { spawnSync } from "node:child_process"
+
+/** Whether a test that needs something optional can run. It says why not, and in CI it throws instead. */
+export const available = (present: boolean, what: string) => {
+  if (present) return true
+  if (process.env.CI) throw new Error(`CI needs ${what}`)
+  console.warn(`Skipping the tests that need ${what}`)
+  return false
+}
+
+export const hasTool = (command: string, debianPackage: string) =>
+  available(
+    spawnSync("sh", ["-c", 'command -v "$0"', command]).status === 0,
+    `${command} (Debian package ${debianPackage})`,
+  )
+
+export const isRoot = () => available(process.geteuid!() === 0, "root")
