@@ -5,10 +5,8 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
-#include <algorithm>
-#include <memory>
-
 #include "descriptor.h"
+#include "mapping.h"
 
 #ifndef F_SEAL_FUTURE_WRITE
 #define F_SEAL_FUTURE_WRITE 0x10
@@ -20,23 +18,22 @@ namespace {
 constexpr long kTmpfsMagic = 0x01021994;
 enum Access { kReadWrite, kReadOnly, kPrivate };
 
-// Unmapped when its last buffer is finalized, never sooner: ArrayBuffer.prototype.transfer can outwit a detach.
-struct Mapping {
-  Mapping(uint8_t* data, size_t size) : data(data), size(size) {}
-  ~Mapping() { munmap(data, size); }
-  uint8_t* const data;
-  const size_t size;
+// What a buffer holds on to until it is finalized.
+struct Hold {
+  Share mapping;
+  int64_t ticket;
+  ~Hold() { mapping->tickets.erase(ticket); }
 };
-using Share = std::shared_ptr<Mapping>;
 
-Value Expose(Info info, const Share& mapping, size_t offset, size_t size, Share** held = nullptr) {
-  auto* share = new Share(mapping);
-  const auto finalize = [](napi_env, void*, void* hint) { delete static_cast<Share*>(hint); };
+Value Expose(Info info, const Share& mapping, size_t offset, size_t size, int64_t ticket, Hold** held = nullptr) {
+  auto* hold = new Hold{mapping, ticket};
+  if (ticket != 0) mapping->tickets.insert(ticket);
+  const auto finalize = [](napi_env, void*, void* hint) { delete static_cast<Hold*>(hint); };
   napi_value buffer;
   const auto status =
-      napi_create_external_arraybuffer(info.Env(), mapping->data + offset, size, finalize, share, &buffer);
+      napi_create_external_arraybuffer(info.Env(), mapping->data + offset, size, finalize, hold, &buffer);
   if (status == napi_no_external_buffers_allowed) {
-    delete share;
+    delete hold;
     return Failure(info, ENOTSUP);
   }
   if (status != napi_ok) {
@@ -44,19 +41,8 @@ Value Expose(Info info, const Share& mapping, size_t offset, size_t size, Share*
     info.Env().GetAndClearPendingException();
     return Failure(info, EOVERFLOW);
   }
-  if (held != nullptr) *held = share;
+  if (held != nullptr) *held = hold;
   return Value(info.Env(), buffer);
-}
-
-// The mapping under a buffer from `map`, unless that has been detached.
-Share* MappingOf(Info info) {
-  void* share = nullptr;
-  if (!info[0].IsArrayBuffer() || info[0].As<Napi::ArrayBuffer>().IsDetached()) return nullptr;
-  return napi_unwrap(info.Env(), info[0], &share) == napi_ok ? static_cast<Share*>(share) : nullptr;
-}
-
-bool Within(const Share* mapping, int64_t offset, int64_t size) {
-  return mapping != nullptr && offset >= 0 && size >= 0 && static_cast<size_t>(offset + size) <= (*mapping)->size;
 }
 
 Value CreateMemfd(Info info) {
@@ -90,16 +76,22 @@ Value Map(Info info) {
   if (data == MAP_FAILED) return Failure(info);
   // Children only exec, and copying these page tables would slow every spawn.
   madvise(data, size, MADV_DONTFORK);
-  Share* share = nullptr;
-  const Value buffer = Expose(info, std::make_shared<Mapping>(static_cast<uint8_t*>(data), size), 0, size, &share);
-  if (share != nullptr) napi_wrap(info.Env(), buffer, share, nullptr, nullptr, nullptr);
+  Hold* hold = nullptr;
+  const Value buffer = Expose(info, std::make_shared<Mapping>(static_cast<uint8_t*>(data), size), 0, size, 0, &hold);
+  if (hold != nullptr) napi_wrap(info.Env(), buffer, &hold->mapping, nullptr, nullptr, nullptr);
   return buffer;
 }
 
 Value View(Info info) {
   const Share* mapping = MappingOf(info);
   const int64_t offset = Long(info, 1), size = Long(info, 2);
-  return Within(mapping, offset, size) ? Expose(info, *mapping, offset, size) : Failure(info, EINVAL);
+  const int64_t ticket = info[3].IsNumber() ? Long(info, 3) : 0;
+  return Within(mapping, offset, size) ? Expose(info, *mapping, offset, size, ticket) : Failure(info, EINVAL);
+}
+
+Value IsViewed(Info info) {
+  const Share* mapping = MappingOf(info);
+  return Number(info, mapping != nullptr && (*mapping)->tickets.count(Long(info, 1)) != 0);
 }
 
 Value Detach(Info info) { return Number(info, napi_detach_arraybuffer(info.Env(), info[0]) == napi_ok ? 0 : -EINVAL); }
@@ -110,8 +102,16 @@ Module module([](Napi::Env, Napi::Object exports) {
   Export<SealedSize>(exports, "sealedSize");
   Export<Map>(exports, "map");
   Export<View>(exports, "view");
+  Export<IsViewed>(exports, "isViewed");
   Export<Detach>(exports, "detach");
 });
 
 }  // namespace
+
+Share* MappingOf(Info info) {
+  void* share = nullptr;
+  if (!info[0].IsArrayBuffer() || info[0].As<Napi::ArrayBuffer>().IsDetached()) return nullptr;
+  return napi_unwrap(info.Env(), info[0], &share) == napi_ok ? static_cast<Share*>(share) : nullptr;
+}
+
 }  // namespace ipc

@@ -13,6 +13,8 @@ export interface Memory {
    */
   map(fd: number, size: number, access: Access): ArrayBuffer | number
   /** A buffer over part of one from `map`, which can be detached alone. */
-  view(mapping: ArrayBuffer, offset: number, size: number): ArrayBuffer | number
+  view(mapping: ArrayBuffer, offset: number, size: number, ticket?: number): ArrayBuffer | number
+  /** 1 until the memory of the view made with this ticket, which is not 0, is finalized, wherever it was moved to. */
+  isViewed(mapping: ArrayBuffer, ticket: number): number
   detach(buffer: ArrayBuffer): number
 }

@@ -1,1 +1,2 @@
-export {}
+export * as Arena from "./Arena.ts"
+export * as ShmError from "./ShmError.ts"

@@ -1,1 +1,8 @@
-export {}
+export * from "./arena.ts"
+export * from "./attempt.ts"
+export * from "./lending/Block.ts"
+export * from "./lending/Lending.ts"
+export * from "./lending/LendingArena.ts"
+export * from "./lending/Loan.ts"
+export * from "./lending/Pool.ts"
+export type { MapError } from "./mapping.ts"

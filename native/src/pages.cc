@@ -1,0 +1,75 @@
+// The pages of a mapping: making them ahead of use, and dropping the private copies that writes left.
+#include <fcntl.h>
+#include <unistd.h>
+
+#include <algorithm>
+
+#include "descriptor.h"
+#include "mapping.h"
+
+#ifndef MADV_POPULATE_WRITE
+#define MADV_POPULATE_WRITE 23
+#endif
+
+namespace ipc {
+namespace {
+
+const size_t kPage = sysconf(_SC_PAGESIZE);
+constexpr uint64_t kPresent = 1ull << 63, kSwapped = 1ull << 62, kFileBacked = 1ull << 61;
+
+struct Pages {
+  uint8_t* data;
+  size_t count;
+};
+
+// The pages touched by the first three arguments: a mapping, an offset and a size.
+bool PagesOf(Info info, Pages* pages) {
+  const Share* mapping = MappingOf(info);
+  const int64_t offset = Long(info, 1), size = Long(info, 2);
+  if (!Within(mapping, offset, size)) return false;
+  const size_t first = offset / kPage;
+  *pages = {(*mapping)->data + first * kPage, (offset + size + kPage - 1) / kPage - first};
+  return true;
+}
+
+int Drop(uint8_t* data, size_t count) { return madvise(data, count * kPage, MADV_DONTNEED); }
+
+bool IsCopy(uint64_t entry) { return (entry & (kPresent | kSwapped)) != 0 && (entry & kFileBacked) == 0; }
+
+Value DropWritten(Info info) {
+  Pages left;
+  if (!PagesOf(info, &left)) return Failure(info, EINVAL);
+  const int pagemap = Int(info, 3);
+  uint64_t entries[2048];
+  while (left.count > 0) {
+    const size_t count = std::min(left.count, std::size(entries));
+    const ssize_t bytes = count * sizeof(uint64_t);
+    const off_t position = reinterpret_cast<uintptr_t>(left.data) / kPage * sizeof(uint64_t);
+    if (pread(pagemap, entries, bytes, position) != bytes) return Result(info, Drop(left.data, left.count));
+    for (uint64_t *end = entries + count, *run = std::find_if(entries, end, IsCopy); run != end;) {
+      uint64_t* const after = std::find_if_not(run, end, IsCopy);
+      if (Drop(left.data + (run - entries) * kPage, after - run) < 0) return Failure(info);
+      run = std::find_if(after, end, IsCopy);
+    }
+    left = {left.data + count * kPage, left.count - count};
+  }
+  return Number(info, 0);
+}
+
+Value Populate(Info info) {
+  Pages pages;
+  if (!PagesOf(info, &pages)) return Failure(info, EINVAL);
+  return Result(info, madvise(pages.data, pages.count * kPage, MADV_POPULATE_WRITE));
+}
+
+Value OpenPagemap(Info info) { return Result(info, Own(open("/proc/self/pagemap", O_RDONLY | O_CLOEXEC))); }
+
+Module module([](Napi::Env env, Napi::Object exports) {
+  exports.Set("pageSize", Napi::Number::New(env, kPage));
+  Export<DropWritten>(exports, "dropWritten");
+  Export<Populate>(exports, "populate");
+  Export<OpenPagemap>(exports, "openPagemap");
+});
+
+}  // namespace
+}  // namespace ipc

@@ -1,0 +1,280 @@
+import * as Effect from "effect/Effect"
+import { InvalidUse, LendingFailed, Released } from "../../ShmError.ts"
+import type { MapError } from "../mapping.ts"
+import type { Block } from "./Block.ts"
+import { Borrowing } from "./Borrowing.ts"
+import type { Lender, LendingArena } from "./LendingArena.ts"
+import type { Loan, Part } from "./Loan.ts"
+import type { PoolDescription, PoolFile } from "./Pool.ts"
+
+/** The way to the peer, supplied by the session. No call may throw or wait. */
+export interface Link {
+  /** `pool.fd` may close as soon as this returns: duplicate it to send it later. */
+  announcePool(arenaId: number, pool: PoolDescription): void
+  removePool(arenaId: number, poolId: number): void
+  returnLoan(arenaId: number, poolId: number, offset: number): void
+  /** Feeds in the returns that the peer has already written. */
+  drain(): void
+}
+
+export interface LendingOptions {
+  readonly resource?: string | undefined
+  /** Arenas made with this `audience` may be lent here, as may those whose audience is this Lending or anyone. */
+  readonly audience?: unknown
+  /** Whether the peer opens pools by name, as SHM-jemalloc does, and so cannot take a memfd. */
+  readonly named?: boolean | undefined
+  /** How long the peer may take to accept a pool. By default 60 s, which outlasts a blocked event loop. */
+  readonly timeoutMillis?: number | undefined
+  readonly maxBorrowedPools?: number | undefined
+  readonly maxBorrowedBytes?: number | undefined
+}
+
+export type PrepareError = LendingFailed | InvalidUse | Released
+
+/** What the peer has of one arena. */
+interface Account {
+  readonly arena: LendingArena
+  loans: number
+  /** Whether each new pool is announced at once, because a lent object may come to point into it. */
+  followsGrowth: boolean
+}
+
+interface LentPool {
+  readonly account: Account
+  state: "announced" | "accepted" | "refused"
+  /** By offset. */
+  readonly loans: Map<number, { readonly block: Block; count: number }>
+}
+
+/** One session's side of the lending protocol, in both directions. It does no I/O of its own. */
+export class Lending implements Lender {
+  readonly resource: string
+  readonly borrowing: Borrowing
+  private readonly link: Link
+  private readonly options: LendingOptions
+  private readonly accounts = new Map<LendingArena, Account>()
+  private readonly pools = new Map<number, LentPool>()
+  private readonly waiters = new Set<() => void>()
+  private ended = false
+
+  constructor(link: Link, options: LendingOptions = {}) {
+    this.link = link
+    this.options = options
+    this.resource = options.resource ?? "session"
+    const { maxBorrowedBytes = 2 ** 42, maxBorrowedPools = 4096 } = options
+    this.borrowing = new Borrowing(this.resource, { maxBorrowedBytes, maxBorrowedPools }, (arenaId, poolId, offset) => {
+      if (!this.ended) link.returnLoan(arenaId, poolId, offset)
+    })
+  }
+
+  /** Loans that the peer has not returned, and loans that we have not. */
+  get outstanding(): { readonly lent: number; readonly borrowed: number } {
+    let lent = 0
+    for (const account of this.accounts.values()) lent += account.loans
+    return { lent, borrowed: this.borrowing.count }
+  }
+
+  /** Lending a block shows the peer its whole pool, so the arena has to be meant for this peer. */
+  canLend({ arena }: Block): boolean {
+    const { audience } = arena
+    if (arena.source.named !== (this.options.named ?? false)) return false
+    return audience === undefined || audience === this || audience === this.options.audience
+  }
+
+  /** Whether the peer has mapped its pool. */
+  isReady(block: Block): boolean {
+    return this.pools.get(block.poolId)?.state === "accepted"
+  }
+
+  /** Announces the pools of these blocks, and waits until the peer has mapped them. */
+  prepare(blocks: Iterable<Block>): Effect.Effect<void, PrepareError> {
+    return Effect.suspend((): Effect.Effect<void, PrepareError> => {
+      const all = Array.from(blocks)
+      for (const block of all) {
+        const error = this.objection(block)
+        if (error !== undefined) return Effect.fail(error)
+      }
+      for (const block of all) this.announce(block.arena, block.pool)
+      return this.awaitAccepted(all)
+    })
+  }
+
+  /** From now on, announces each pool that the arena adds. */
+  followGrowth(arena: LendingArena): void {
+    if (!this.ended && !arena.closed) this.accountOf(arena).followsGrowth = true
+  }
+
+  /** Counts one loan of a block that `isReady`. The peer returns it by pool id and `block.start`. */
+  lend(block: Block): void {
+    const pool = this.pools.get(block.poolId)
+    if (pool?.state !== "accepted" || block.released) {
+      throw this.objection(block) ?? this.failure(`pool ${block.poolId} has not been accepted`)
+    }
+    const loan = pool.loans.get(block.start)
+    if (loan === undefined) pool.loans.set(block.start, { block, count: 1 })
+    else loan.count++
+    pool.account.loans++
+    block.hold()
+  }
+
+  /** Takes back a `lend` whose handle was never sent. */
+  unlend(block: Block): void {
+    this.loanReturned(block.poolId, block.start)
+  }
+
+  /** Throws InvalidHandle or Released. */
+  borrow(poolId: number, offset: number, length: number): Loan {
+    return this.borrowing.borrow(poolId, offset, length)
+  }
+
+  /** An inner allocation of `loan`, with no loan of its own. Throws InvalidHandle or Released. */
+  borrowPart(loan: Loan, poolId: number, offset: number, length: number): Part {
+    return this.borrowing.borrowPart(loan, poolId, offset, length)
+  }
+
+  poolAccepted(poolId: number, ok: boolean): void {
+    const pool = this.pools.get(poolId)
+    if (pool?.state !== "announced") return
+    pool.state = ok ? "accepted" : "refused"
+    this.wake()
+  }
+
+  /** Takes the descriptor, whatever the outcome. */
+  poolAnnounced(
+    arenaId: number,
+    poolId: number,
+    size: number,
+    fdOrName: number | string,
+  ): LendingFailed | MapError | undefined {
+    return this.borrowing.addPool(arenaId, poolId, size, fdOrName)
+  }
+
+  poolRemoved(poolId: number): void {
+    this.borrowing.removePool(poolId)
+  }
+
+  loanReturned(poolId: number, offset: number): LendingFailed | undefined {
+    const pool = this.pools.get(poolId)
+    const loan = pool?.loans.get(offset)
+    if (pool === undefined || loan === undefined) {
+      return this.ended
+        ? undefined
+        : this.failure(`the peer returned ${offset} in pool ${poolId}, which is not on loan`)
+    }
+    if (--loan.count === 0) pool.loans.delete(offset)
+    pool.account.loans--
+    loan.block.drop()
+    if (pool.account.arena.closed) this.arenaClosed(pool.account.arena)
+    return undefined
+  }
+
+  /** The peer reads no more, so all our loans come back. What we borrowed stays readable. */
+  peerGone(): void {
+    this.end(false)
+  }
+
+  /**
+   * Returns and unmaps all that we borrowed. Unless `peerGone` came first, the peer may still be reading its loans, so
+   * those blocks are never reused: their memory goes back to the system with their pools.
+   */
+  close(): void {
+    this.borrowing.close()
+    this.end(true)
+  }
+
+  collect(arena: LendingArena): void {
+    if (this.accounts.get(arena)?.loans) this.link.drain()
+  }
+
+  poolAdded(arena: LendingArena, pool: PoolFile): void {
+    if (this.accounts.get(arena)?.followsGrowth) this.announce(arena, pool)
+  }
+
+  poolDropped(arena: LendingArena, pool: Pick<PoolFile, "id">): void {
+    const state = this.pools.get(pool.id)?.state
+    if (!this.pools.delete(pool.id)) return
+    if (state !== "refused") this.link.removePool(arena.id, pool.id)
+    this.wake()
+  }
+
+  /** Its pools are withdrawn together after the last return, since a loan in one may point into any other. */
+  arenaClosed(arena: LendingArena): void {
+    this.wake()
+    const account = this.accounts.get(arena)
+    if (account === undefined || account.loans > 0) return
+    this.accounts.delete(arena)
+    arena.lenders.delete(this)
+    for (const [id, pool] of this.pools) if (pool.account === account) this.poolDropped(arena, { id })
+  }
+
+  private failure(reason: string): LendingFailed {
+    return new LendingFailed({ resource: this.resource, reason })
+  }
+
+  private objection(block: Block): PrepareError | undefined {
+    if (block.released) return new Released({ resource: block.arena.resource })
+    if (this.ended) return this.failure("the session has ended")
+    if (this.pools.get(block.poolId)?.state === "refused") return this.failure(`the peer refused pool ${block.poolId}`)
+    if (this.canLend(block)) return undefined
+    const reason = `it cannot be lent over ${this.resource}; allocate in that session's arena or its app arena`
+    return new InvalidUse({ resource: block.arena.resource, reason })
+  }
+
+  private accountOf(arena: LendingArena): Account {
+    let account = this.accounts.get(arena)
+    if (account === undefined) this.accounts.set(arena, (account = { arena, loans: 0, followsGrowth: false }))
+    arena.lenders.add(this)
+    return account
+  }
+
+  private announce(arena: LendingArena, pool: PoolFile): void {
+    if (this.ended || this.pools.has(pool.id)) return
+    this.pools.set(pool.id, { account: this.accountOf(arena), state: "announced", loans: new Map() })
+    this.link.announcePool(arena.id, pool)
+  }
+
+  private awaitAccepted(blocks: ReadonlyArray<Block>): Effect.Effect<void, PrepareError> {
+    if (blocks.every((block) => this.isReady(block))) return Effect.void
+    return Effect.callback((resume) => {
+      const { timeoutMillis = 60_000 } = this.options
+      const stop = (): void => {
+        clearTimeout(timer)
+        this.waiters.delete(check)
+      }
+      const check = (otherwise?: LendingFailed): void => {
+        const error = blocks.map((block) => this.objection(block)).find((found) => found !== undefined)
+        const ready = error === undefined && blocks.every((block) => this.isReady(block))
+        if (!ready && (error ?? otherwise) === undefined) return
+        stop()
+        resume(ready ? Effect.void : Effect.fail((error ?? otherwise)!))
+      }
+      // An answer that came while our own event loop was blocked is read before the immediate runs.
+      const giveUp = (): void => check(this.failure(`the peer did not accept a pool within ${timeoutMillis} ms`))
+      const timer = setTimeout(() => setImmediate(giveUp), timeoutMillis)
+      this.waiters.add(check)
+      check()
+      return Effect.sync(stop)
+    })
+  }
+
+  /** Later, so that no fiber runs inside an allocation that is draining the link. */
+  private wake(): void {
+    for (const waiter of this.waiters) queueMicrotask(waiter)
+  }
+
+  private end(peerMayRead: boolean): void {
+    if (this.ended) return
+    this.ended = true
+    const pools = Array.from(this.pools.values())
+    for (const arena of this.accounts.keys()) arena.lenders.delete(this)
+    this.accounts.clear()
+    this.pools.clear()
+    for (const { loans } of pools) {
+      for (const { block, count } of loans.values()) {
+        block.abandoned ||= peerMayRead
+        for (let left = count; left > 0; left--) block.drop()
+      }
+    }
+    this.wake()
+  }
+}

@@ -1,0 +1,287 @@
+import { native } from "#native"
+import * as Effect from "effect/Effect"
+import { totalmem } from "node:os"
+import { ArenaFull, InvalidUse, type NoSpace, Released } from "../../ShmError.ts"
+import { attempt } from "../attempt.ts"
+import { type MapError, roundUp } from "../mapping.ts"
+import { Block } from "./Block.ts"
+import { Extent, FreeLists } from "./FreeLists.ts"
+import { PageHeap, type Pool } from "./PageHeap.ts"
+import { memfdPools, type PoolFile, type PoolSource } from "./Pool.ts"
+
+const PAGE = native.pageSize
+const GRAIN = 16
+/** Smaller allocations share pages, in chunks. */
+const MIN_PAGED_BYTES = 4 * PAGE
+const CHUNK_BYTES = 16 * PAGE
+const DEFAULT_IDLE_MS = 10_000
+
+export type AllocateError = ArenaFull | InvalidUse | NoSpace | Released | MapError
+
+export interface LendingArenaOptions {
+  /** The most that its pools may add up to. By default, the memory of the machine or the cgroup. */
+  readonly limit?: number | undefined
+  /** How long an empty pool is kept. */
+  readonly idleMillis?: number | undefined
+  /** Who may borrow: one Lending, or those made with this same `audience`. By default, anyone. */
+  readonly audience?: unknown
+  readonly source?: PoolSource | undefined
+  readonly resource?: string | undefined
+}
+
+/** What an arena needs of each Lending that has its pools. */
+export interface Lender {
+  /** Takes in the returns that have arrived, if it has anything of this arena on loan. */
+  collect(arena: LendingArena): void
+  poolAdded(arena: LendingArena, pool: PoolFile): void
+  poolDropped(arena: LendingArena, pool: PoolFile): void
+  arenaClosed(arena: LendingArena): void
+}
+
+export class Chunk {
+  readonly pages: Extent<Pool>
+  readonly first: Extent<Chunk>
+  live = 0
+
+  constructor(pages: Extent<Pool>) {
+    this.pages = pages
+    this.first = new Extent<Chunk>(this, pages.start, pages.size)
+  }
+}
+
+let lastArenaId = 0
+let machineBytes: number | undefined
+
+const defaultLimit = (): number => (machineBytes ??= Math.min(totalmem(), process.constrainedMemory() || Infinity))
+
+/** Pools that only this thread allocates in and writes to. Making one costs no system call. */
+export class LendingArena {
+  readonly id = ++lastArenaId
+  readonly audience: unknown
+  readonly source: PoolSource
+  readonly resource: string
+  readonly lenders = new Set<Lender>()
+  /** Blocks with views, which closing has to empty. */
+  readonly viewed = new Set<Block>()
+  closed = false
+  /** Bytes in blocks that are owned or on loan. */
+  used = 0
+  private readonly chosenLimit: number | undefined
+  private readonly idleMillis: number
+  private readonly pages = new PageHeap()
+  private readonly grains = new FreeLists<Chunk>(GRAIN)
+  private readonly waiters = new Set<() => void>()
+  private idleTimer: NodeJS.Timeout | undefined
+
+  constructor(options: LendingArenaOptions = {}) {
+    this.audience = options.audience
+    this.source = options.source ?? memfdPools
+    this.resource = options.resource ?? `arena ${this.id}`
+    this.chosenLimit = options.limit
+    this.idleMillis = options.idleMillis ?? DEFAULT_IDLE_MS
+  }
+
+  get limit(): number {
+    return roundUp(this.chosenLimit ?? defaultLimit(), PAGE)
+  }
+
+  get pools(): Array<PoolFile> {
+    return Array.from(this.pages.pools, (pool) => pool.file)
+  }
+
+  get usage(): { used: number; committed: number; capacity: number; limit: number; pools: number } {
+    const { capacity, pools, touched } = this.pages
+    return { used: this.used, committed: touched, capacity, limit: this.limit, pools: pools.size }
+  }
+
+  /** Whole pages, which no other block shares. Throws an AllocateError. */
+  allocateSegment(minBytes: number): Block {
+    this.check(minBytes)
+    const size = roundUp(Math.max(minBytes, 1), PAGE)
+    const extent = this.takePages(size)
+    this.used += size
+    return new Block(this, extent.span.file, extent, size, this.pages.tookZeroes)
+  }
+
+  /** Aligned to 16 bytes. Throws an AllocateError. */
+  allocate(minBytes: number): Block {
+    if (minBytes >= MIN_PAGED_BYTES) return this.allocateSegment(minBytes)
+    this.check(minBytes)
+    const size = roundUp(Math.max(minBytes, 1), GRAIN)
+    const extent = this.grains.take(size) ?? this.takeGrainsSlowly(size)
+    extent.span.live++
+    this.used += size
+    return new Block(this, extent.span.pages.span.file, extent, size, false)
+  }
+
+  /** As `allocateSegment`, but waits while the arena is full. */
+  awaitSegment(minBytes: number): Effect.Effect<Block, AllocateError> {
+    return this.whenRoom(() => this.allocateSegment(minBytes))
+  }
+
+  /** Runs `allocate`, and again after each release or return for as long as it throws ArenaFull and waiting can help. */
+  whenRoom<A>(allocate: () => A): Effect.Effect<A, AllocateError> {
+    return Effect.suspend(() => {
+      let usedAtFailure = 0
+      const once = attempt<A, AllocateError>(() => {
+        try {
+          return allocate()
+        } finally {
+          usedAtFailure = this.used
+        }
+      })
+      const loop: Effect.Effect<A, AllocateError> = Effect.catchTag(once, "ArenaFull", (full) =>
+        usedAtFailure === 0 || full.requested > full.limit
+          ? Effect.fail(full)
+          : Effect.andThen(this.usedFallsBelow(usedAtFailure), loop),
+      )
+      return loop
+    })
+  }
+
+  /** For a Block whose last hold has gone. */
+  reclaim(block: Block): void {
+    if (this.closed) return
+    this.used -= block.length
+    const { span } = block.extent
+    if (span instanceof Chunk) {
+      if (!block.abandoned) this.grains.give(block.extent as Extent<Chunk>)
+      if (--span.live === 0) this.dissolve(span)
+    } else {
+      this.givePages(block.extent as Extent<Pool>, block.abandoned)
+    }
+    if (this.waiters.size > 0) this.wake()
+  }
+
+  /** Borrowers keep their own mappings, so what they hold stays readable. */
+  close(): void {
+    if (this.closed) return
+    this.closed = true
+    this.used = 0
+    clearTimeout(this.idleTimer)
+    for (const block of this.viewed) block.release()
+    for (const lender of this.lenders) lender.arenaClosed(this)
+    for (const pool of this.pages.pools) {
+      this.pages.remove(pool)
+      pool.file.close()
+    }
+    this.wake()
+  }
+
+  private check(bytes: number): void {
+    const { resource, source } = this
+    if (this.closed) throw new Released({ resource })
+    if (Number.isInteger(bytes) && bytes >= 0 && bytes <= source.maxPoolBytes) return
+    const reason = `a block has from 0 to ${source.maxPoolBytes} bytes, not ${bytes}; split larger data into several`
+    throw new InvalidUse({ resource, reason })
+  }
+
+  private usedFallsBelow(used: number): Effect.Effect<void> {
+    return Effect.callback((resume) => {
+      if (this.used < used) return resume(Effect.void)
+      const waiter = (): void => resume(Effect.void)
+      this.waiters.add(waiter)
+      return Effect.sync(() => void this.waiters.delete(waiter))
+    })
+  }
+
+  /** Later, because a fiber resumes at once, and would allocate in the middle of whatever is freeing. */
+  private wake(): void {
+    for (const waiter of this.waiters) queueMicrotask(waiter)
+    this.waiters.clear()
+  }
+
+  private takeGrainsSlowly(size: number): Extent<Chunk> {
+    let pages: Extent<Pool>
+    try {
+      pages = this.takePages(Math.min(CHUNK_BYTES, this.limit))
+    } catch (error) {
+      if (!(error instanceof ArenaFull)) throw error
+      const extent = this.grains.take(size, true)
+      if (extent !== undefined) return extent
+      pages = this.takePages(roundUp(size, PAGE))
+    }
+    this.grains.give(new Chunk(pages).first)
+    const extent = this.grains.take(size, true)
+    if (extent === undefined) throw this.full(size)
+    return extent
+  }
+
+  private dissolve(chunk: Chunk): void {
+    let abandoned = false
+    for (let extent: Extent<Chunk> | undefined = chunk.first; extent !== undefined; extent = extent.after) {
+      if (extent.isFree) this.grains.remove(extent)
+      else abandoned = true
+    }
+    this.givePages(chunk.pages, abandoned)
+  }
+
+  private takePages(size: number): Extent<Pool> {
+    const { pages } = this
+    const warm = pages.takeWarm(size)
+    if (warm !== undefined) return warm
+    for (const lender of this.lenders) lender.collect(this)
+    if (this.closed) throw new Released({ resource: this.resource })
+    return pages.takeWarm(size) ?? pages.takeCold(size) ?? pages.takeWarm(size, true) ?? this.grow(size)
+  }
+
+  private grow(size: number): Extent<Pool> {
+    const { limit, pages } = this
+    const wanted = Math.min(pages.poolSizeFor(size), this.source.maxPoolBytes)
+    if (size <= limit && pages.capacity + wanted > limit) this.dropEmptyPools(Infinity)
+    const poolSize = Math.min(wanted, limit - pages.capacity)
+    if (poolSize < size) throw this.full(size)
+    const pool = pages.add(this.source.create(poolSize, this.resource), size)
+    let extent: Extent<Pool>
+    try {
+      extent = pages.takeAtFrontier(pool, size)
+    } catch (error) {
+      this.dropPool(pool)
+      throw error
+    }
+    for (const lender of this.lenders) lender.poolAdded(this, pool.file)
+    return extent
+  }
+
+  private full(requested: number): ArenaFull {
+    const { limit, resource, used } = this
+    const remedy = requested > limit ? "raise its limit" : "release some blocks, wait for room, or raise its limit"
+    return new ArenaFull({ resource, requested, used, limit, remedy })
+  }
+
+  private givePages(extent: Extent<Pool>, abandoned: boolean): void {
+    const pool = extent.span
+    if (abandoned) this.pages.abandon(extent)
+    else this.pages.give(extent)
+    if (pool.live > 0) return
+    if (pool.hasAbandoned) return this.dropPool(pool)
+    pool.emptySince = performance.now()
+    this.watchIdlePools()
+  }
+
+  private watchIdlePools(): void {
+    if (this.idleTimer !== undefined || this.idleMillis === Infinity) return
+    const check = (): void => {
+      this.idleTimer = undefined
+      if (this.dropEmptyPools(performance.now() - this.idleMillis)) this.watchIdlePools()
+    }
+    this.idleTimer = setTimeout(check, Math.min(this.idleMillis / 2, 2 ** 31 - 1)).unref()
+  }
+
+  /** True if there are empty pools left. */
+  private dropEmptyPools(emptyBefore: number): boolean {
+    let left = false
+    for (const pool of this.pages.pools) {
+      if (pool.live > 0) continue
+      if (pool.emptySince <= emptyBefore) this.dropPool(pool)
+      else left = true
+    }
+    return left
+  }
+
+  private dropPool(pool: Pool): void {
+    this.pages.remove(pool)
+    for (const lender of this.lenders) lender.poolDropped(this, pool.file)
+    pool.file.close()
+  }
+}

@@ -1,0 +1,43 @@
+import type { SystemError } from "#core"
+import { errno, systemError } from "#core/internal"
+import { type Access, native } from "#native"
+import { Unsupported } from "../ShmError.ts"
+
+export const READ_WRITE = 0
+export const READ_ONLY = 1
+export const PRIVATE = 2
+
+/** The most that one ArrayBuffer holds on Node 20. */
+export const MAX_MAPPING_BYTES = 2 ** 32
+
+export type MapError = SystemError | Unsupported
+
+export const roundUp = (size: number, unit: number): number => Math.ceil(size / unit) * unit
+
+/** Throws a MapError. */
+export const bufferOrThrow = (result: ArrayBuffer | number, resource: string): ArrayBuffer => {
+  if (typeof result !== "number") return result
+  throw result === -errno.ENOTSUP ? new Unsupported({ resource }) : systemError(result, "mmap", resource)
+}
+
+/** A whole pool, mapped. It never reaches a user. */
+export class Mapping {
+  readonly buffer: ArrayBuffer
+  readonly data: DataView
+  readonly bytes: Buffer
+  readonly size: number
+  readonly resource: string
+
+  /** Throws a MapError. */
+  constructor(fd: number, size: number, access: Access, resource: string) {
+    this.buffer = bufferOrThrow(native.map(fd, size, access), resource)
+    this.data = new DataView(this.buffer)
+    this.bytes = Buffer.from(this.buffer)
+    this.size = size
+    this.resource = resource
+  }
+
+  close(): void {
+    native.detach(this.buffer)
+  }
+}
