@@ -1,1 +1,3 @@
-export {}
+export * as Capnp from "./Capnp.ts"
+export * as CapnpError from "./CapnpError.ts"
+export * as CapnpRuntime from "./CapnpRuntime.ts"

@@ -1,1 +1,7 @@
-export {}
+export { copyMessage } from "./copy.ts"
+export type { FieldType, StructDescriptor } from "./descriptor.ts"
+export { unknownTag } from "./descriptor.ts"
+export { type Allocator, heapAllocator, HeapRegion } from "./heap.ts"
+export { MessageBuilder } from "./MessageBuilder.ts"
+export { defaultLimits, MessageReader, noLimits, type ReadLimits, resolveLimits } from "./MessageReader.ts"
+export { initRoot, kindsOf, messageOf, readRoot, toValue, writeRoot } from "./root.ts"

@@ -1,0 +1,106 @@
+/**
+ * What can go wrong with a Cap'n Proto message. Effects fail with these; the getters and setters of readers and
+ * builders, which are plain properties, throw them.
+ *
+ * @since 0.1.0
+ */
+import { printable } from "#core/internal"
+import * as Data from "effect/Data"
+
+/**
+ * The bytes are not a Cap'n Proto message, or not one of the expected type.
+ *
+ * @category errors
+ * @since 0.1.0
+ */
+export class MalformedMessage extends Data.TaggedError("MalformedMessage")<{ readonly detail: string }> {
+  override get message(): string {
+    return printable(`Malformed Cap'n Proto message: ${this.detail}. Check that both sides use the same schema`)
+  }
+}
+
+/**
+ * Reading went past a limit. `option` names the member of `Capnp.ReadOptions` that raises it.
+ *
+ * @category errors
+ * @since 0.1.0
+ */
+export class ReadLimitExceeded extends Data.TaggedError("ReadLimitExceeded")<{
+  readonly option: "maxTraversalBytes" | "maxDepth" | "maxSegments"
+  readonly limit: number
+}> {
+  override get message(): string {
+    return `Reading a Cap'n Proto message went past ${this.option} (${this.limit}). If the message is honest, raise that option`
+  }
+}
+
+/**
+ * A reader or builder was used after its message was released.
+ *
+ * @category errors
+ * @since 0.1.0
+ */
+export class MessageReleased extends Data.TaggedError("MessageReleased") {
+  override get message(): string {
+    return "This message has been released. Copy what you need to keep, with Capnp.toValue, before releasing it"
+  }
+}
+
+/**
+ * A value does not fit its field, or a message that was read fails its Schema's checks.
+ *
+ * @category errors
+ * @since 0.1.0
+ */
+export class InvalidValue extends Data.TaggedError("InvalidValue")<{
+  readonly field: string
+  readonly detail: string
+}> {
+  override get message(): string {
+    return printable(`Invalid value for ${this.field}: ${this.detail}`)
+  }
+}
+
+/**
+ * A message type cannot be defined. It is thrown at the definition.
+ *
+ * @category errors
+ * @since 0.1.0
+ */
+export class UnsupportedSchema extends Data.TaggedError("UnsupportedSchema")<{
+  readonly field: string
+  readonly detail: string
+}> {
+  override get message(): string {
+    return printable(`Cannot map ${this.field} to Cap'n Proto: ${this.detail}`)
+  }
+}
+
+/**
+ * What reading bytes can fail with.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export type ReadError = MalformedMessage | ReadLimitExceeded
+
+/**
+ * What converting between a message and a plain value can fail with, in either direction: a value to be written may
+ * hold readers.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export type CapnpError = ReadError | MessageReleased | InvalidValue
+
+/**
+ * Recognises what a reader or a builder throws.
+ *
+ * @category guards
+ * @since 0.1.0
+ */
+export const isCapnpError = (error: unknown): error is CapnpError =>
+  error instanceof MalformedMessage ||
+  error instanceof ReadLimitExceeded ||
+  error instanceof MessageReleased ||
+  error instanceof InvalidValue

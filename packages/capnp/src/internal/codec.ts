@@ -1,0 +1,51 @@
+// From the type of a field to the code that reads and writes it.
+import { anyPointerCodec } from "./anyPointer.ts"
+import { dataCodec, textCodec } from "./blobs.ts"
+import type { FieldType } from "./descriptor.ts"
+import { listCodec } from "./lists.ts"
+import type { Segment } from "./MessageReader.ts"
+import type { Target } from "./pointers.ts"
+import { enumeration, isNumeric, numerics, safeInt, type ScalarCodec } from "./scalars.ts"
+import type { StructCodec } from "./StructCodec.ts"
+import { structOf } from "./type.ts"
+
+/** `target` is undefined for a null pointer, and `at` is the position of the pointer to set. */
+export interface PointerCodec {
+  readonly read: (target: Target | undefined, depth: number, from: Segment) => unknown
+  /** Like `read`, but a plain copy. */
+  readonly value: (target: Target | undefined, depth: number, from: Segment) => unknown
+  readonly write: (segment: Segment, at: number, init: unknown) => void
+  /** Makes a zeroed object and returns its builder. `argument` is a length, or the type for an AnyPointer. */
+  readonly init: ((segment: Segment, at: number, argument: unknown) => unknown) | undefined
+}
+
+export type Storage =
+  | { readonly kind: "none"; readonly constant: unknown }
+  | { readonly kind: "bit" }
+  | { readonly kind: "scalar"; readonly codec: ScalarCodec }
+  | { readonly kind: "pointer"; readonly codec: PointerCodec; readonly struct?: StructCodec }
+
+/** `field` names the place in errors. */
+export const storageOf = (type: FieldType, field: string): Storage => {
+  if (isNumeric(type)) return { kind: "scalar", codec: numerics[type] }
+  switch (type) {
+    case "Void":
+      return { kind: "none", constant: null }
+    case "Bool":
+      return { kind: "bit" }
+    case "SafeInt":
+      return { kind: "scalar", codec: safeInt(field) }
+    case "Text":
+      return { kind: "pointer", codec: textCodec(field) }
+    case "Data":
+      return { kind: "pointer", codec: dataCodec(field) }
+    case "AnyPointer":
+      return { kind: "pointer", codec: anyPointerCodec(field) }
+  }
+  if (typeof type === "function") return storageOf(type(), field)
+  if ("constant" in type) return { kind: "none", constant: type.constant }
+  if ("enum" in type) return { kind: "scalar", codec: enumeration(type.enum) }
+  if ("list" in type) return { kind: "pointer", codec: listCodec(type.list, type.plain === true, field) }
+  const struct = structOf(type)
+  return { kind: "pointer", codec: struct.pointerCodec(field), struct }
+}

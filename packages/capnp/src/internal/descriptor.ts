@@ -1,0 +1,76 @@
+// Generated modules, which users commit, are written in these terms: only add to them.
+import type { Any } from "./model.ts"
+
+export type NumericName = `${"Int" | "UInt"}${8 | 16 | 32 | 64}` | `Float${32 | 64}`
+
+export type FieldType =
+  | NumericName
+  | "Void"
+  | "Bool"
+  /** An Int64 that is read as a `number`. */
+  | "SafeInt"
+  | "Text"
+  | "Data"
+  | "AnyPointer"
+  | Any
+  /** A struct type that is not defined yet. */
+  | (() => Any)
+  /** With `plain`, the Value of a numeric list is an Array instead of a typed array. */
+  | { readonly list: FieldType; readonly plain?: boolean }
+  | { readonly enum: ReadonlyArray<string> }
+  /** Takes no room, like Void. */
+  | { readonly constant: unknown }
+
+interface Member {
+  readonly name: string
+  /** The discriminant, if this is a member of the anonymous union. */
+  readonly tag?: number
+  /** Its name in JSON, if that differs. */
+  readonly json?: string
+}
+
+export interface Slot extends Member {
+  readonly type: FieldType
+  /** In multiples of the type's size, or the index of a pointer. */
+  readonly offset: number
+  /** A scalar or a Text as itself; any other pointer as a one-segment message in base 64. */
+  readonly default?: number | bigint | boolean | string
+  /** What a null pointer is read as, in place of the default. */
+  readonly absent?: "undefined" | "null"
+  /** Whether a Value leaves it out when it is undefined. */
+  readonly optionalKey?: boolean
+  /** Whether an Init must have it. */
+  readonly required?: boolean
+}
+
+export interface Group extends Member, Shape {}
+
+export type Field = Slot | Group
+
+export interface Shape {
+  readonly fields: ReadonlyArray<Field>
+  /** Where the anonymous union's discriminant is, in multiples of 16 bits. */
+  readonly tagOffset?: number
+}
+
+export interface StructDescriptor extends Shape {
+  readonly name: string
+  readonly dataWords: number
+  readonly pointers: number
+  /**
+   * The struct stands for the value of its one field, or of its union's current member. This is how Schema unions and
+   * optional scalars are laid out. Members are named by `caseOf` their values.
+   */
+  readonly transparent?: boolean
+}
+
+export const unknownTag = "$unknown"
+
+export const isGroup = (field: Field): field is Group => "fields" in field
+
+/** The name of the member of a transparent union that holds `value`, unless a `_tag` selects one. */
+export const caseOf = (value: unknown): string => {
+  if (value === null) return "$null"
+  if (value instanceof Uint8Array) return "$bytes"
+  return typeof value === "object" && Symbol.iterator in value ? "$array" : `$${typeof value}`
+}

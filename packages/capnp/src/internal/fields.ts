@@ -1,0 +1,121 @@
+// The accessors of one field of a struct.
+import { type PointerCodec, storageOf } from "./codec.ts"
+import { erase, replacing } from "./copy.ts"
+import type { Slot } from "./descriptor.ts"
+import { HeapRegion } from "./heap.ts"
+import { Segment } from "./MessageReader.ts"
+import { follow, isNull, type StructRef, type Target } from "./pointers.ts"
+import { boolean, readBit, type ScalarCodec, withDefault, writeBit } from "./scalars.ts"
+
+export interface Accessor {
+  /** Whether a reader keeps what `get` returned. That makes a second read free, and safe from a peer's changes. */
+  readonly keep: boolean
+  readonly get: (struct: StructRef) => unknown
+  readonly value: (struct: StructRef) => unknown
+  /** False for a null pointer. */
+  readonly has: (struct: StructRef) => boolean
+  /** Writes a field that is still zero. */
+  readonly fill: (struct: StructRef, init: unknown) => void
+  readonly set: (struct: StructRef, init: unknown) => void
+  readonly clear: (struct: StructRef) => void
+  readonly init: ((struct: StructRef, argument: unknown) => unknown) | undefined
+}
+
+const dataAccessor = (get: Accessor["get"], set: Accessor["set"], fallback: unknown): Accessor => ({
+  keep: false,
+  get,
+  value: get,
+  has: () => true,
+  fill: set,
+  set,
+  clear: (struct) => set(struct, fallback),
+  init: undefined,
+})
+
+const bitAccessor = ({ offset, default: fallback }: Slot, field: string): Accessor => {
+  const flipped = fallback === true
+  return dataAccessor(
+    (struct) => (offset < struct.dataBytes * 8 && readBit(struct.segment.data, struct.start, offset)) !== flipped,
+    (struct, value) => writeBit(struct.segment.data, struct.start, offset, boolean(value, field) !== flipped),
+    flipped,
+  )
+}
+
+const zeroWord = new DataView(new ArrayBuffer(8))
+
+const scalarAccessor = (slot: Slot, codec: ScalarCodec, field: string): Accessor => {
+  const { bytes, read, write } = slot.default === undefined ? codec : withDefault(codec, slot.default, field)
+  const offset = slot.offset * bytes
+  const end = offset + bytes
+  const fallback = read(zeroWord, 0)
+  return dataAccessor(
+    (struct) => (end <= struct.dataBytes ? read(struct.segment.data, struct.start + offset) : fallback),
+    (struct, value) => write(struct.segment.data, struct.start + offset, value, field),
+    fallback,
+  )
+}
+
+/** The root of a one-segment message in base 64, as if it were part of the message of `from`. */
+export const embedded = (base64: string, from: Segment): Target | undefined => {
+  // A copy each time, since a user may write to the views of it.
+  const segment = new Segment(from.message, HeapRegion.over(new Uint8Array(Buffer.from(base64, "base64"))), 0)
+  return follow(segment, segment.start)
+}
+
+const pointerAccessor = (slot: Slot, codec: PointerCodec): Accessor => {
+  const { offset, absent, default: fallback } = slot
+  const { write, init } = codec
+  const nothing = absent === "null" ? null : undefined
+  const at = (struct: StructRef): number => struct.start + struct.dataBytes + offset * 8
+
+  const getter = (read: PointerCodec["read"]): Accessor["get"] => {
+    const whenNull = ({ segment, depth }: StructRef): unknown => {
+      if (absent !== undefined) return nothing
+      if (typeof fallback !== "string") return read(undefined, depth + 1, segment)
+      return slot.type === "Text" ? fallback : read(embedded(fallback, segment), depth + 1, segment)
+    }
+    return (struct) => {
+      const target = offset < struct.pointers ? follow(struct.segment, at(struct)) : undefined
+      return target === undefined ? whenNull(struct) : read(target, struct.depth + 1, struct.segment)
+    }
+  }
+  const clear: Accessor["clear"] = (struct) => {
+    erase(follow(struct.segment, at(struct)))
+    struct.segment.data.setFloat64(at(struct), 0, true)
+  }
+  const fill: Accessor["fill"] = (struct, value) => {
+    if (absent === undefined || value !== nothing) write(struct.segment, at(struct), value)
+  }
+  return {
+    keep: true,
+    get: getter(codec.read),
+    value: getter(codec.value),
+    has: (struct) => offset < struct.pointers && !isNull(struct.segment, at(struct)),
+    fill,
+    set: (struct, value) =>
+      absent !== undefined && value === nothing
+        ? clear(struct)
+        : replacing(struct.segment, at(struct), () => fill(struct, value)),
+    clear,
+    init:
+      init &&
+      ((struct, argument) => replacing(struct.segment, at(struct), () => init(struct.segment, at(struct), argument))),
+  }
+}
+
+export const slotAccessor = (slot: Slot, field: string): Accessor => {
+  const storage = storageOf(slot.type, field)
+  switch (storage.kind) {
+    case "none": {
+      const { constant } = storage
+      const nothing = (): void => {}
+      return { ...dataAccessor(() => constant, nothing, constant), init: slot.tag === undefined ? undefined : nothing }
+    }
+    case "bit":
+      return bitAccessor(slot, field)
+    case "scalar":
+      return scalarAccessor(slot, storage.codec, field)
+    case "pointer":
+      return pointerAccessor(slot, storage.codec)
+  }
+}

@@ -1,0 +1,190 @@
+import { checkLength, newList, newStructList } from "./allocate.ts"
+import { type PointerCodec, type Storage, storageOf } from "./codec.ts"
+import { copyBytes, copyList, replacing } from "./copy.ts"
+import type { FieldType } from "./descriptor.ts"
+import { invalid, malformed } from "./failures.ts"
+import { type Elements, ListBuilder, ListReader } from "./List.ts"
+import type { Segment } from "./MessageReader.ts"
+import { elementBytes, ElementSize, follow, listAt, ListRef, type Target } from "./pointers.ts"
+import { boolean, isNumeric, type NumericArray, type NumericCodec, numerics, readBit, writeBit } from "./scalars.ts"
+import type { StructCodec } from "./StructCodec.ts"
+
+const sizeOfScalar = (bytes: number): number => Math.log2(bytes) + ElementSize.byte
+
+/** Accepts the list if its elements begin with what is expected, which is how lists upgrade to lists of structs. */
+const open = (target: Target | undefined, depth: number, from: Segment, size: number): ListRef => {
+  if (target === undefined) return new ListRef(from, from.start, 0, size, 0, depth)
+  const list = listAt(target, depth)
+  if (list.size === size || size === ElementSize.void) return list
+  const fits =
+    list.size !== ElementSize.bit &&
+    size !== ElementSize.bit &&
+    (size === ElementSize.composite ||
+      (size === ElementSize.pointer ? list.pointers > 0 : list.dataBytes >= elementBytes[size]!))
+  return fits ? list : malformed("a list's elements are not of the expected type")
+}
+
+const itemsOf = (init: unknown, field: string): ArrayLike<unknown> => {
+  if (Array.isArray(init) || (ArrayBuffer.isView(init) && "length" in init)) return init as ArrayLike<unknown>
+  return init instanceof ListReader ? [...init] : invalid(field, "an array", init)
+}
+
+const numericListCodec = ({ array, bytes, read, write }: NumericCodec, plain: boolean, field: string): PointerCodec => {
+  const size = sizeOfScalar(bytes)
+  const copy = (list: ListRef): NumericArray => {
+    const numbers = new array(list.length)
+    if (list.step === bytes) copyBytes(list.segment, list.start, list.byteLength, new Uint8Array(numbers.buffer), 0)
+    else for (let at = 0; at < list.length; at++) numbers[at] = read(list.segment.data, list.start + at * list.step)
+    return numbers
+  }
+  return {
+    read: (target, depth, from) => {
+      const list = open(target, depth, from, size)
+      const viewable =
+        list.step === bytes && list.length > 0 && (list.segment.bytes.byteOffset + list.start) % bytes === 0
+      return viewable ? list.segment.view(array, list.start, list.length) : copy(list)
+    },
+    value: (target, depth, from) => {
+      const numbers = copy(open(target, depth, from, size))
+      return plain ? Array.from(numbers) : numbers
+    },
+    write: (segment, at, init) => {
+      const items = itemsOf(init, field)
+      const whole = init instanceof array
+      const { segment: target, start, length } = newList(segment, at, size, checkLength(field, items.length), whole)
+      if (!whole)
+        for (let index = 0; index < length; index++) write(target.data, start + index * bytes, items[index], field)
+      else if (length > 0) target.bytes.set(new Uint8Array(init.buffer, init.byteOffset, length * bytes), start)
+    },
+    init: (segment, at, length) => {
+      const list = newList(segment, at, size, checkLength(field, length))
+      return list.segment.view(array, list.start, list.length)
+    },
+  }
+}
+
+const simpleElements = (field: string, get: Elements["get"], set: Elements["set"]): Elements => ({
+  field,
+  identity: undefined,
+  keep: false,
+  get,
+  value: get,
+  fill: set,
+  set,
+  init: (_list, index) => invalid(field, "a call of set, as these elements have no builders", index),
+})
+
+const pointerElements = (field: string, { read, value, write, init }: PointerCodec): Elements => {
+  const at = (list: ListRef, index: number): number => list.start + index * list.step + list.dataBytes
+  const fill: Elements["fill"] = (list, index, item) => write(list.segment, at(list, index), item)
+  const simple = simpleElements(
+    field,
+    (list, index) => read(follow(list.segment, at(list, index)), list.depth + 1, list.segment),
+    (list, index, item) => replacing(list.segment, at(list, index), () => fill(list, index, item)),
+  )
+  if (init === undefined) return { ...simple, fill }
+  return {
+    ...simple,
+    keep: true,
+    value: (list, index) => value(follow(list.segment, at(list, index)), list.depth + 1, list.segment),
+    fill,
+    init: (list, index, argument) =>
+      replacing(list.segment, at(list, index), () => init(list.segment, at(list, index), argument)),
+  }
+}
+
+const structElements = (field: string, struct: StructCodec): Elements => ({
+  field,
+  identity: struct,
+  keep: false,
+  get: (list, index) => struct.reader(list.element(index)),
+  value: (list, index) => struct.value(list.element(index)),
+  fill: (list, index, init) => struct.fillFrom(list.element(index), init, field),
+  set: (list, index, init) => struct.overwrite(list.element(index), init, field),
+  init: (list, index) => {
+    const element = list.element(index)
+    struct.clear(element)
+    return struct.builder(element)
+  },
+})
+
+const elementsOf = (storage: Storage, field: string): readonly [size: number, Elements] => {
+  switch (storage.kind) {
+    case "none":
+      return [
+        ElementSize.void,
+        simpleElements(
+          field,
+          () => storage.constant,
+          () => {},
+        ),
+      ]
+    case "bit":
+      return [
+        ElementSize.bit,
+        simpleElements(
+          field,
+          (list, index) => readBit(list.segment.data, list.start, index),
+          (list, index, item) => writeBit(list.segment.data, list.start, index, boolean(item, field)),
+        ),
+      ]
+    case "scalar": {
+      const { bytes, read, write } = storage.codec
+      return [
+        sizeOfScalar(bytes),
+        simpleElements(
+          field,
+          (list, index) => read(list.segment.data, list.start + index * list.step),
+          (list, index, item) => write(list.segment.data, list.start + index * bytes, item, field),
+        ),
+      ]
+    }
+    case "pointer":
+      return storage.struct === undefined
+        ? [ElementSize.pointer, pointerElements(field, storage.codec)]
+        : [ElementSize.composite, structElements(field, storage.struct)]
+  }
+}
+
+export const listCodec = (element: FieldType, plain: boolean, field: string): PointerCodec => {
+  if (isNumeric(element)) return numericListCodec(numerics[element], plain, field)
+  const storage = storageOf(element, `${field}[]`)
+  const struct = storage.kind === "pointer" ? storage.struct : undefined
+  const [size, elements] = elementsOf(storage, `${field}[]`)
+  const { fill, value } = elements
+
+  const allocate = (segment: Segment, at: number, length: number, items: ArrayLike<unknown>): ListRef => {
+    if (struct === undefined) return newList(segment, at, size, length)
+    // Readers from a newer schema are wider, and their extra fields must survive.
+    let { dataWords, pointers } = struct
+    for (let index = 0; index < items.length; index++) {
+      const source = struct.sourceOf(items[index])
+      if (source === undefined) continue
+      dataWords = Math.max(dataWords, Math.ceil(source.dataBytes / 8))
+      pointers = Math.max(pointers, source.pointers)
+    }
+    return newStructList(field, segment, at, length, dataWords, pointers)
+  }
+
+  return {
+    read: (target, depth, from) => new ListReader(open(target, depth, from, size), elements),
+    value: (target, depth, from) => {
+      const list = open(target, depth, from, size)
+      // More would abort the process: V8 cannot grow an array that far.
+      if (list.length > 2 ** 26) invalid(field, "at most 2^26 elements for a plain array (use a reader)", list.length)
+      const values: Array<unknown> = []
+      for (let index = 0; index < list.length; index++) values.push(value(list, index))
+      return values
+    },
+    write: (segment, at, init) => {
+      if (struct !== undefined && init instanceof ListReader && ListReader.identityOf(init) === struct) {
+        const source = ListReader.refOf(init)
+        return source.segment.message.traverse(source.depth, () => copyList(source, segment, at))
+      }
+      const items = itemsOf(init, field)
+      const list = allocate(segment, at, checkLength(field, items.length), items)
+      for (let index = 0; index < list.length; index++) fill(list, index, items[index])
+    },
+    init: (segment, at, length) => new ListBuilder(allocate(segment, at, checkLength(field, length), []), elements),
+  }
+}

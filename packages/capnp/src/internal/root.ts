@@ -1,0 +1,65 @@
+// Whole messages, as the other packages use them.
+import { InvalidValue } from "../CapnpError.ts"
+import { AnyPointerReader } from "./anyPointer.ts"
+import { invalid, isStackOverflow, released } from "./failures.ts"
+import { ListReader } from "./List.ts"
+import type { MessageBuilder } from "./MessageBuilder.ts"
+import { MessageReader } from "./MessageReader.ts"
+import type { Any, BuilderOf, InitOf, ReaderOf, ValueOf } from "./model.ts"
+import { follow } from "./pointers.ts"
+import { RefOf, type StructReader } from "./specialize.ts"
+import { originOf } from "./StructCodec.ts"
+import { rootOf } from "./type.ts"
+
+/** The members of the top-level union, in order. */
+export const kindsOf = (type: Any): ReadonlyArray<string> => rootOf(type).kinds
+
+export const readRoot = <T extends Any>(type: T, message: MessageReader): ReaderOf<T> => {
+  const first = message.first()
+  return rootOf(type).codec.read(follow(first, first.start), 1, first) as ReaderOf<T>
+}
+
+/** A plain copy, checked by the type's Schema if it was defined with one. */
+export const toValue = <T extends Any>(type: T, source: ReaderOf<T> | MessageReader): ValueOf<T> => {
+  const { codec, refine, struct } = rootOf(type)
+  if (source instanceof MessageReader) {
+    const first = source.first()
+    return refine(source.traverse(0, () => codec.value(follow(first, first.start), 1, first))) as ValueOf<T>
+  }
+  // An adapter's reader is a copy already.
+  if (struct === undefined) return source as ValueOf<T>
+  const origin = originOf(source) ?? invalid(type.name, "a reader", source)
+  const ref = (source as StructReader)[RefOf]()
+  return refine(ref.segment.message.traverse(ref.depth, () => origin.value(ref))) as ValueOf<T>
+}
+
+export const writeRoot = <T extends Any>(type: T, builder: MessageBuilder, init: InitOf<T>): void => {
+  const first = builder.begin()
+  try {
+    rootOf(type).codec.write(first, first.start, init)
+  } catch (error) {
+    throw isStackOverflow(error) ? new InvalidValue({ field: type.name, detail: "it is cyclic, or too deep" }) : error
+  }
+}
+
+export const initRoot = <T extends Any>(type: T, builder: MessageBuilder): BuilderOf<T> => {
+  const init = rootOf(type).codec.init ?? invalid(type.name, "a finished value, as this type has no builder", undefined)
+  const first = builder.begin()
+  builder.exposed = true
+  return init(first, first.start, undefined) as BuilderOf<T>
+}
+
+/** The message that a reader of a struct, a list or an AnyPointer reads. */
+export const messageOf = (reader: unknown): MessageReader | undefined => {
+  if (originOf(reader) !== undefined) return (reader as StructReader)[RefOf]().segment.message
+  if (reader instanceof ListReader) return ListReader.refOf(reader).segment.message
+  return reader instanceof AnyPointerReader ? AnyPointerReader.messageOf(reader) : undefined
+}
+
+/** False if the field is a null pointer, or a member of the union other than the current one. */
+export const has = (reader: object, name: string): boolean => {
+  const { properties } = originOf(reader) ?? invalid("Capnp.has", "a reader", reader)
+  const struct = (reader as StructReader)[RefOf]()
+  if (struct.segment.message.released) released()
+  return properties.find((property) => property.name === name)?.accessor.has(struct) ?? false
+}

@@ -1,0 +1,261 @@
+// The fields of a struct or a group, with its anonymous union, as readers, builders and plain values.
+import { caseOf, type Field, isGroup, type Shape, unknownTag } from "./descriptor.ts"
+import { invalid } from "./failures.ts"
+import { type Accessor, slotAccessor } from "./fields.ts"
+import type { StructRef } from "./pointers.ts"
+import {
+  builderClass,
+  type BuilderClass,
+  filler,
+  type Filler,
+  type Property,
+  type ReaderClass,
+  readerClass,
+  RefOf,
+  type StructReader,
+  valueMaker,
+} from "./specialize.ts"
+
+export interface ShapeCodec {
+  readonly reader: (struct: StructRef) => unknown
+  readonly value: (struct: StructRef) => unknown
+  /** Writes to a zeroed struct. */
+  readonly fill: (struct: StructRef, init: unknown, field: string) => void
+  readonly builder: (struct: StructRef) => unknown
+  readonly clear: (struct: StructRef) => void
+}
+
+/** On the prototype of a reader. */
+export const Origin = Symbol("origin")
+
+export interface Origin {
+  /** The codec of the struct that it reads. Undefined for a group, which has no bytes of its own to copy. */
+  readonly owner: object | undefined
+  readonly properties: ReadonlyArray<Property>
+  readonly value: (struct: StructRef) => unknown
+}
+
+interface Member extends Property {
+  readonly tag: number | undefined
+  /** A Void member of a union is no more than its `_tag`. */
+  readonly bare: boolean
+}
+
+const once = <A>(make: () => A): (() => A) => {
+  let made: A | undefined
+  return () => (made ??= make())
+}
+
+const groupAccessor = (shape: Shape, field: string): Accessor => {
+  const { reader, value, fill, builder, clear } = shapeCodec(shape, field, undefined, false)
+  return {
+    keep: true,
+    get: reader,
+    value,
+    has: () => true,
+    fill: (struct, init) => fill(struct, init, field),
+    set: (struct, init) => {
+      const detached = detach(init)
+      clear(struct)
+      fill(struct, detached, field)
+    },
+    clear,
+    init: (struct) => {
+      clear(struct)
+      return builder(struct)
+    },
+  }
+}
+
+/** A plain copy of an Init that reads a message being built, whose bytes may be about to be cleared. */
+export const detach = (init: unknown): unknown => {
+  const origin = (init as { [Origin]?: Origin } | undefined)?.[Origin]
+  const struct = origin === undefined ? undefined : (init as StructReader)[RefOf]()
+  return struct?.segment.message.builder === undefined ? init : origin!.value(struct)
+}
+
+const memberOf = (field: Field, path: string): Member => {
+  const where = `${path}.${field.name}`
+  const slot = isGroup(field) ? undefined : field
+  return {
+    name: field.name,
+    tag: field.tag,
+    accessor: isGroup(field) ? groupAccessor(field, where) : slotAccessor(field, where),
+    required: slot?.required === true,
+    optional: slot?.optionalKey === true,
+    bare: slot?.type === "Void" && field.tag !== undefined,
+  }
+}
+
+interface Variant {
+  readonly Reader: ReaderClass
+  readonly value: (struct: StructRef) => unknown
+  readonly fill: Filler
+}
+
+/** One member of a union with the fields outside it, or all the fields where there is no union. */
+const variantOf = (
+  properties: ReadonlyArray<Property>,
+  tag: string | undefined,
+  owner: object | undefined,
+): Variant => {
+  const value = valueMaker(properties, tag)
+  const origin: Origin = { owner, properties, value }
+  const Reader = readerClass(properties, { ...(tag === undefined ? {} : { _tag: tag }), [Origin]: origin })
+  return { Reader, value, fill: filler(properties) }
+}
+
+function checkObject(init: unknown, field: string): asserts init is Record<string, unknown> {
+  if (typeof init !== "object" || init === null || Array.isArray(init)) invalid(field, "an object", init)
+}
+
+export const initMethodName = (name: string): string => `init${name.charAt(0).toUpperCase()}${name.slice(1)}`
+
+const makeBuilder = (properties: ReadonlyArray<Property>, inits: ReadonlyArray<Property>): BuilderClass => {
+  const taken = new Set(properties.map(({ name }) => name))
+  const methods = inits.flatMap(({ name, accessor: { init } }) =>
+    init === undefined || taken.has(initMethodName(name)) ? [] : [[initMethodName(name), init] as const],
+  )
+  return builderClass(properties, new Map(methods))
+}
+
+const plainShape = (members: ReadonlyArray<Member>, owner: object | undefined): ShapeCodec => {
+  const { Reader, value, fill } = variantOf(members, undefined, owner)
+  const Builder = once(() => makeBuilder(members, members))
+  return {
+    reader: (struct) => new Reader(struct),
+    value,
+    fill: (struct, init, field) => {
+      checkObject(init, field)
+      fill(struct, init)
+    },
+    builder: (struct) => new (Builder())(struct),
+    clear: (struct) => members.forEach(({ accessor }) => accessor.clear(struct)),
+  }
+}
+
+/** A transparent struct without a union: a box around one value. */
+const boxShape = ({ get, value, fill, clear }: Accessor): ShapeCodec => ({
+  reader: get,
+  value,
+  fill,
+  builder: () => invalid("an optional scalar", "an assignment", undefined),
+  clear,
+})
+
+const unionShape = (
+  members: ReadonlyArray<Member>,
+  tagOffset: number,
+  path: string,
+  owner: object | undefined,
+  transparent: boolean,
+): ShapeCodec => {
+  const discriminant = slotAccessor({ name: "discriminant", type: "UInt16", offset: tagOffset }, path)
+  const tagOf = discriminant.get as (struct: StructRef) => number
+  const setTag = discriminant.set
+  const common = members.filter(({ tag }) => tag === undefined)
+  const cases: Array<Member | undefined> = []
+  for (const member of members) if (member.tag !== undefined) cases[member.tag] = member
+  const tags = new Map<unknown, number>(members.flatMap(({ name, tag }) => (tag === undefined ? [] : [[name, tag]])))
+  const expected = `one of ${[...tags.keys()].join(", ")}`
+
+  // A union can have hundreds of members, of which a program uses a few.
+  const variants: Array<Variant | undefined> = cases.map(() => undefined)
+  const unknown = once(() =>
+    variantOf(
+      [...common, { name: "$discriminant", accessor: discriminant, required: false, optional: false }],
+      unknownTag,
+      owner,
+    ),
+  )
+  const variant = (tag: number): Variant => {
+    const member = cases[tag]
+    if (member === undefined) return unknown()
+    const properties = members.filter((other) => other.tag === undefined || (other === member && !member.bare))
+    return (variants[tag] = variantOf(properties, member.name, owner))
+  }
+
+  const clearCase = (struct: StructRef): void => cases[tagOf(struct)]?.accessor.clear(struct)
+  /** For builders: writing a member makes it the current one, and reading any other gives undefined. */
+  const selecting = (member: Member): Member => {
+    const { tag, accessor } = member
+    const select = (struct: StructRef): void => {
+      if (tagOf(struct) === tag) return
+      clearCase(struct)
+      setTag(struct, tag)
+    }
+    const { init } = accessor
+    return {
+      ...member,
+      accessor: {
+        ...accessor,
+        get: (struct) => (tagOf(struct) === tag ? accessor.get(struct) : undefined),
+        set: (struct, value) => {
+          const detached = detach(value)
+          select(struct)
+          accessor.set(struct, detached)
+        },
+        init:
+          init &&
+          ((struct, argument) => {
+            select(struct)
+            return init(struct, argument)
+          }),
+      },
+    }
+  }
+  const Builder = once(() => {
+    const all = members.map((member) => (member.tag === undefined ? member : selecting(member)))
+    const get = (struct: StructRef): string => cases[tagOf(struct)]?.name ?? unknownTag
+    const set = (_: StructRef, value: unknown): void => invalid(`${path}._tag`, "a member to be set instead", value)
+    const tag = { name: "_tag", accessor: { ...discriminant, get, set }, required: false, optional: false }
+    return makeBuilder([tag, ...(transparent ? [] : all.filter(({ bare }) => !bare))], all)
+  })
+
+  const reader = (struct: StructRef, tag = tagOf(struct)): unknown => new (variants[tag] ?? variant(tag)).Reader(struct)
+  const value = (struct: StructRef, tag = tagOf(struct)): unknown => (variants[tag] ?? variant(tag)).value(struct)
+  const shared = {
+    builder: (struct: StructRef): unknown => new (Builder())(struct),
+    clear: (struct: StructRef): void => {
+      clearCase(struct)
+      setTag(struct, 0)
+      for (const { accessor } of common) accessor.clear(struct)
+    },
+  }
+  if (!transparent) {
+    return {
+      reader,
+      value,
+      fill: (struct, init, field) => {
+        checkObject(init, field)
+        const tag = tags.get(init._tag) ?? invalid(`${field}._tag`, expected, init._tag)
+        setTag(struct, tag)
+        ;(variants[tag] ?? variant(tag)).fill(struct, init)
+      },
+      ...shared,
+    }
+  }
+  return {
+    reader: (struct) => {
+      const tag = tagOf(struct)
+      return tag < cases.length ? cases[tag]!.accessor.get(struct) : reader(struct, tag)
+    },
+    value: (struct) => {
+      const tag = tagOf(struct)
+      return tag < cases.length ? cases[tag]!.accessor.value(struct) : value(struct, tag)
+    },
+    fill: (struct, init, field) => {
+      const name = (init as { _tag?: unknown } | null | undefined)?._tag
+      const tag = tags.get(name) ?? tags.get(caseOf(init)) ?? invalid(field, expected.replaceAll("$", ""), name ?? init)
+      setTag(struct, tag)
+      cases[tag]!.accessor.fill(struct, init)
+    },
+    ...shared,
+  }
+}
+
+export const shapeCodec = (shape: Shape, path: string, owner: object | undefined, transparent: boolean): ShapeCodec => {
+  const members = shape.fields.map((field) => memberOf(field, path))
+  if (shape.tagOffset !== undefined) return unionShape(members, shape.tagOffset, path, owner, transparent)
+  return transparent ? boxShape(members[0]!.accessor) : plainShape(members, owner)
+}

@@ -1,0 +1,219 @@
+/**
+ * The only code that touches objects whose shape depends on a schema. V8 keeps one inline cache per place in the
+ * source, so a loop shared by all types is several times slower than a copy of it for each. These functions make that
+ * copy with `new Function`, and fall back to the loop where it is forbidden. Names are passed in as values, or quoted as
+ * JSON where an object literal needs them.
+ */
+import { inspect } from "node:util"
+import { released } from "./failures.ts"
+import type { Accessor } from "./fields.ts"
+import type { StructRef } from "./pointers.ts"
+
+export interface Property {
+  readonly name: string
+  readonly accessor: Accessor
+  readonly required: boolean
+  /** Whether a plain value leaves it out when it is undefined. */
+  readonly optional: boolean
+}
+
+/** On the prototype of a reader: a method that gives its StructRef. */
+export const RefOf = Symbol("ref")
+
+export interface StructReader {
+  [RefOf](): StructRef
+}
+
+export type ReaderClass = new (struct: StructRef) => StructReader
+
+const canGenerate = ((): boolean => {
+  try {
+    // oxlint-disable-next-line typescript/no-implied-eval
+    return new Function("return true")() === true
+  } catch {
+    return false
+  }
+})()
+
+let generated = 0
+
+/** Evaluates `expression` with `k0`, `f0`, `k1`, `f1`... bound to the names and one function of each property. */
+const generate = <A>(properties: ReadonlyArray<Property>, use: keyof Accessor, expression: string): A => {
+  const bindings = properties.map(
+    (_, i) => `const k${i} = properties[${i}].name, f${i} = properties[${i}].accessor.${use};`,
+  )
+  // The counter defeats V8's compilation cache, which would have equal sources share their inline caches.
+  const source = `"use strict"; /* ${generated++} */ ${bindings.join("")} const REF = RefOf; return ${expression}`
+  // oxlint-disable-next-line typescript/no-implied-eval
+  return new Function("properties", "RefOf", "released", source)(properties, RefOf, released) as A
+}
+
+const generateReader = (properties: ReadonlyArray<Property>): ReaderClass => {
+  const getters = properties.map(
+    ({ accessor: { keep } }, i) => `${keep ? `#kept${i};` : ""}
+      get [k${i}]() {
+        const struct = this.#struct
+        if (struct.segment.message.released) released()
+        return ${keep ? `struct.segment.message.builder !== undefined ? f${i}(struct) : this.#kept${i} ??= ` : ""}f${i}(struct)
+      }`,
+  )
+  return generate(
+    properties,
+    "get",
+    `class Reader {
+      #struct
+      constructor(struct) { this.#struct = struct }
+      [REF]() { return this.#struct }
+      ${getters.join("\n")}
+    }`,
+  )
+}
+
+const interpretReader = (properties: ReadonlyArray<Property>): ReaderClass =>
+  class Reader {
+    readonly #struct: StructRef
+    readonly #kept: Array<unknown> = []
+    constructor(struct: StructRef) {
+      this.#struct = struct
+    }
+    [RefOf](): StructRef {
+      return this.#struct
+    }
+    static {
+      properties.forEach(({ name, accessor: { get, keep } }, index) =>
+        Object.defineProperty(this.prototype, name, {
+          get(this: Reader): unknown {
+            const { message } = this.#struct.segment
+            if (message.released) released()
+            return keep && message.builder === undefined ? (this.#kept[index] ??= get(this.#struct)) : get(this.#struct)
+          },
+        }),
+      )
+    }
+  }
+
+/** A class with a getter for each property. `constants` go on its prototype. */
+export const readerClass = (
+  properties: ReadonlyArray<Property>,
+  constants: Readonly<Record<PropertyKey, unknown>>,
+): ReaderClass => {
+  const Reader = canGenerate ? generateReader(properties) : interpretReader(properties)
+  const shallow = function (this: Record<string, unknown>): object {
+    const tag = constants._tag === undefined ? [] : [["_tag", constants._tag]]
+    return Object.fromEntries([...tag, ...properties.map(({ name }) => [name, this[name]])])
+  }
+  const inherited = {
+    ...constants,
+    toJSON: shallow,
+    [inspect.custom](this: StructReader & Record<string, unknown>): unknown {
+      return this[RefOf]().segment.message.released ? "[released]" : shallow.call(this)
+    },
+  }
+  Object.setPrototypeOf(Reader.prototype, inherited)
+  return Reader
+}
+
+/** Every object inherits `constructor`, `valueOf` and the like, which must not pass for the value of a field. */
+const isInherited = (name: string): boolean => name in Object.prototype
+
+export type Filler = (struct: StructRef, init: Record<string, unknown>) => void
+
+/** Writes the properties of a plain object to a zeroed struct. */
+export const filler = (properties: ReadonlyArray<Property>): Filler => {
+  if (!canGenerate) {
+    return (struct, init) => {
+      for (const { name, accessor, required } of properties) {
+        const value = isInherited(name) && typeof init[name] === "function" ? undefined : init[name]
+        if (required || value !== undefined) accessor.fill(struct, value)
+      }
+    }
+  }
+  const steps = properties.map(({ name, required }, i) => {
+    const condition = `value !== undefined${isInherited(name) ? ' && typeof value !== "function"' : ""}`
+    return `value = init[k${i}]; ${required ? "" : `if (${condition})`} f${i}(struct, value);`
+  })
+  return generate(properties, "fill", `function fill(struct, init) { let value; ${steps.join("\n")} }`)
+}
+
+/** Copies a struct to a plain object. No property is named `__proto__`. */
+export const valueMaker = (properties: ReadonlyArray<Property>, tag?: string): ((struct: StructRef) => object) => {
+  if (!canGenerate) {
+    return (struct) => {
+      const result: Record<string, unknown> = tag === undefined ? {} : { _tag: tag }
+      for (const { name, accessor, optional } of properties) {
+        const value = accessor.value(struct)
+        if (!optional || value !== undefined) result[name] = value
+      }
+      return result
+    }
+  }
+  const always = properties.map(({ name, optional }, i) => (optional ? "" : `${JSON.stringify(name)}: f${i}(struct),`))
+  const sometimes = properties.map(({ optional }, i) =>
+    optional ? `if ((value = f${i}(struct)) !== undefined) result[k${i}] = value;` : "",
+  )
+  return generate(
+    properties,
+    "value",
+    `function value(struct) {
+      const result = { ${tag === undefined ? "" : `_tag: ${JSON.stringify(tag)},`} ${always.join("")} }
+      let value; ${sometimes.join("\n")}
+      return result
+    }`,
+  )
+}
+
+export type BuilderClass = new (struct: StructRef) => object
+
+/** A class with a getter and a setter for each property, and the given methods, which receive its StructRef. */
+export const builderClass = (
+  properties: ReadonlyArray<Property>,
+  methods: ReadonlyMap<string, (struct: StructRef, argument: unknown) => unknown>,
+): BuilderClass => {
+  const members = properties.map(
+    (_, i) => `get [k${i}]() { return properties[${i}].accessor.get(this[REF]()) }
+      set [k${i}](value) { f${i}(this[REF](), value) }`,
+  )
+  const Builder: ReaderClass = canGenerate
+    ? generate(
+        properties,
+        "set",
+        `class Builder {
+          #struct
+          constructor(struct) { this.#struct = struct }
+          [REF]() { return this.#struct.segment.message.released ? released() : this.#struct }
+          ${members.join("\n")}
+        }`,
+      )
+    : interpretBuilder(properties)
+  for (const [name, method] of methods) {
+    Object.defineProperty(Builder.prototype, name, {
+      value(this: StructReader, argument: unknown): unknown {
+        return method(this[RefOf](), argument)
+      },
+    })
+  }
+  return Builder
+}
+
+const interpretBuilder = (properties: ReadonlyArray<Property>): ReaderClass =>
+  class Builder {
+    readonly #struct: StructRef
+    constructor(struct: StructRef) {
+      this.#struct = struct
+    }
+    [RefOf](): StructRef {
+      return this.#struct.segment.message.released ? released() : this.#struct
+    }
+    static {
+      for (const { name, accessor } of properties) {
+        Object.defineProperty(this.prototype, name, {
+          get(this: Builder): unknown {
+            return accessor.get(this[RefOf]())
+          },
+          set(this: Builder, value: unknown): void {
+            accessor.set(this[RefOf](), value)
+          },
+        })
+      }
+    }
+  }

@@ -1,0 +1,59 @@
+import type * as Schema from "effect/Schema"
+import { UnsupportedSchema } from "../CapnpError.ts"
+import type { PointerCodec } from "./codec.ts"
+import type { StructDescriptor } from "./descriptor.ts"
+import { type Any, TypeId } from "./model.ts"
+import { StructCodec } from "./StructCodec.ts"
+
+/** What a message type is made of. */
+export interface Root {
+  readonly kinds: ReadonlyArray<string>
+  readonly codec: PointerCodec
+  /** Undefined for an adapter. */
+  readonly struct: StructCodec | undefined
+  /** Turns the plain copy of a message into the type's Value. */
+  readonly refine: (plain: unknown) => unknown
+  /** The text of its `.capnp` file, if it was defined without one. */
+  readonly print?: () => string
+}
+
+class MessageType {
+  readonly [TypeId] = TypeId
+  readonly name: string
+  readonly root: Root
+  readonly #makeSchema: () => Schema.Top
+  #schema: Schema.Top | undefined
+
+  constructor(name: string, root: Root, makeSchema: () => Schema.Top) {
+    this.name = name
+    this.root = root
+    this.#makeSchema = makeSchema
+  }
+
+  get schema(): Schema.Top {
+    return (this.#schema ??= this.#makeSchema())
+  }
+}
+
+export const makeType = <T extends Any>(name: string, root: Root, makeSchema: () => Schema.Top): T =>
+  new MessageType(name, root, makeSchema) as unknown as T
+
+export const isType = (value: unknown): value is Any => value instanceof MessageType
+
+export const rootOf = (type: Any): Root => (type as unknown as MessageType).root
+
+export const structOf = (type: Any): StructCodec => {
+  const { struct } = rootOf(type)
+  if (struct !== undefined) return struct
+  throw new UnsupportedSchema({ field: type.name, detail: "an adapted capnp-ts class has no layout that we know" })
+}
+
+export const structRoot = (descriptor: StructDescriptor): Root => {
+  const struct = new StructCodec(descriptor)
+  return {
+    kinds: descriptor.fields.filter(({ tag }) => tag !== undefined).map(({ name }) => name),
+    codec: struct.pointerCodec(descriptor.name),
+    struct,
+    refine: (plain) => plain,
+  }
+}
