@@ -1,4 +1,7 @@
 import type { Descriptors } from "./types/descriptor.js"
+import type { Loop } from "./types/loop.js"
+import type { Semaphores } from "./types/semaphore.js"
+import type { Sockets } from "./types/socket.js"
 import type { Memory } from "./types/memory.js"
 import type { Pages } from "./types/pages.js"
 import type { SharedObjects } from "./types/shm.js"
@@ -9,6 +12,6 @@ export type * from "./types/pages.js"
 export type * from "./types/shm.js"
 
 /** The addon. A call that fails returns `-errno`. Every descriptor that it returns is close-on-exec. */
-export type Native = Descriptors & Memory & Pages & SharedObjects
+export type Native = Descriptors & Loop & Memory & Pages & Semaphores & SharedObjects & Sockets
 
 export const native: Native

@@ -1,0 +1,136 @@
+// Non-blocking Unix stream sockets with abstract names, and the descriptors that ride on them.
+#include <sys/socket.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+#include <cstddef>
+#include <cstring>
+
+#include "descriptor.h"
+
+namespace ipc {
+namespace {
+
+constexpr int kSocketType = SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC;
+constexpr size_t kMaxDescriptors = 16;
+
+union Control {
+  cmsghdr aligned;
+  char bytes[CMSG_SPACE(kMaxDescriptors * sizeof(int))];
+};
+
+// The address has no terminator and no padding: either would make it another name.
+template <typename Use>
+Value OpenNamed(Info info, Use use) {
+  const std::string name = Text(info, 0);
+  sockaddr_un address{AF_UNIX, {}};
+  if (name.size() >= sizeof address.sun_path) return Failure(info, ENAMETOOLONG);
+  name.copy(address.sun_path + 1, name.size());
+  const int fd = socket(AF_UNIX, kSocketType, 0);
+  if (fd < 0) return Failure(info);
+  if (use(fd, reinterpret_cast<sockaddr*>(&address), offsetof(sockaddr_un, sun_path) + 1 + name.size())) {
+    return Number(info, Own(fd));
+  }
+  const int error = errno;
+  close(fd);
+  return Failure(info, error);
+}
+
+Value Listen(Info info) {
+  return OpenNamed(info, [](int fd, sockaddr* address, socklen_t size) {
+    return bind(fd, address, size) == 0 && listen(fd, SOMAXCONN) == 0;
+  });
+}
+
+Value Connect(Info info) {
+  return OpenNamed(info, [](int fd, sockaddr* address, socklen_t size) { return connect(fd, address, size) == 0; });
+}
+
+Value Accept(Info info) {
+  const int fd = Int(info, 0);
+  return Result(info, Own(Retry([&] { return accept4(fd, nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC); })));
+}
+
+Value Integers(Info info, std::initializer_list<double> values) {
+  auto array = Napi::Array::New(info.Env());
+  for (const double value : values) array.Set(array.Length(), value);
+  return array;
+}
+
+Value SocketPair(Info info) {
+  int ends[2];
+  if (socketpair(AF_UNIX, kSocketType, 0, ends) < 0) return Failure(info);
+  return Integers(info, {double(Own(ends[0])), double(Own(ends[1]))});
+}
+
+Value PeerCredentials(Info info) {
+  ucred peer;
+  socklen_t size = sizeof peer;
+  if (getsockopt(Int(info, 0), SOL_SOCKET, SO_PEERCRED, &peer, &size) < 0) return Failure(info);
+  return Integers(info, {double(peer.pid), double(peer.uid), double(peer.gid)});
+}
+
+Value Send(Info info) {
+  Bytes bytes;
+  if (!Slice(info, 1, &bytes)) return Failure(info, EINVAL);
+  iovec part{bytes.data, bytes.size};
+  msghdr message{};
+  message.msg_iov = &part;
+  message.msg_iovlen = 1;
+  Control control{};
+  if (info.Length() > 4) {
+    const Bytes fds = Array(info, 4);
+    if (fds.size == 0 || fds.size > kMaxDescriptors) return Failure(info, EINVAL);
+    message.msg_control = control.bytes;
+    message.msg_controllen = CMSG_SPACE(fds.size * sizeof(int));
+    control.aligned.cmsg_level = SOL_SOCKET;
+    control.aligned.cmsg_type = SCM_RIGHTS;
+    control.aligned.cmsg_len = CMSG_LEN(fds.size * sizeof(int));
+    memcpy(CMSG_DATA(&control.aligned), fds.data, fds.size * sizeof(int));
+  }
+  // MSG_DONTWAIT, because whoever made the socket can still clear its O_NONBLOCK.
+  const int fd = Int(info, 0);
+  return Result(info, Retry([&] { return sendmsg(fd, &message, MSG_NOSIGNAL | MSG_DONTWAIT); }));
+}
+
+Value Receive(Info info) {
+  Bytes bytes;
+  if (!Slice(info, 1, &bytes)) return Failure(info, EINVAL);
+  iovec part{bytes.data, bytes.size};
+  Control control;
+  msghdr message{};
+  message.msg_iov = &part;
+  message.msg_iovlen = 1;
+  message.msg_control = control.bytes;
+  message.msg_controllen = sizeof control;
+  const int fd = Int(info, 0);
+  const ssize_t size = Retry([&] { return recvmsg(fd, &message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC); });
+  const bool truncated = (message.msg_flags & MSG_CTRUNC) != 0;
+  if (size < 0 || (message.msg_controllen == 0 && !truncated)) return Result(info, size);
+
+  auto result = Napi::Array::New(info.Env());
+  result.Set(0u, double(size));
+  for (cmsghdr* header = CMSG_FIRSTHDR(&message); header != nullptr; header = CMSG_NXTHDR(&message, header)) {
+    if (header->cmsg_level != SOL_SOCKET || header->cmsg_type != SCM_RIGHTS) continue;
+    for (size_t at = 0; CMSG_LEN(at) < header->cmsg_len; at += sizeof(int)) {
+      int received;
+      memcpy(&received, CMSG_DATA(header) + at, sizeof received);
+      result.Set(result.Length(), Own(received));
+    }
+  }
+  if (truncated) result.Set(result.Length(), -1);
+  return result;
+}
+
+Module module([](Napi::Env, Napi::Object exports) {
+  Export<Listen>(exports, "listen");
+  Export<Connect>(exports, "connect");
+  Export<Accept>(exports, "accept");
+  Export<SocketPair>(exports, "socketPair");
+  Export<PeerCredentials>(exports, "peerCredentials");
+  Export<Send>(exports, "send");
+  Export<Receive>(exports, "receive");
+});
+
+}  // namespace
+}  // namespace ipc

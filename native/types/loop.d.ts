@@ -1,0 +1,11 @@
+export interface Loop {
+  /** `ready` gets the events, or -1 after an error on the descriptor, which also stops the watch. */
+  openWatcher(fd: number, ready: (events: number) => void): number
+  /** 1 is readable, 2 writable. Level-triggered, and it does not keep the process alive. */
+  watch(fd: number, events: number): number
+  /** Must come before the descriptor is closed. */
+  closeWatcher(fd: number): void
+  keepAlive(alive: boolean): void
+  /** Whether the loop would not block on its next turn: an immediate is queued, say. */
+  loopHasWork(): boolean
+}

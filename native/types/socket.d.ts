@@ -1,0 +1,19 @@
+export interface Sockets {
+  listen(name: string): number
+  /** `-EAGAIN` while the listener's backlog is full. */
+  connect(name: string): number
+  accept(fd: number): number
+  socketPair(): [number, number] | number
+  /** The pid is 0 if the peer is in a PID namespace that we cannot see. */
+  peerCredentials(fd: number): [pid: number, uid: number, gid: number] | number
+  /** Returns the bytes taken. Up to 16 descriptors ride on the first. */
+  send(fd: number, bytes: Uint8Array, start: number, end: number, descriptors?: Int32Array): number
+  /** Returns the bytes read, and with them any descriptors. A last one of -1 means that some were cut off. */
+  receive(fd: number, bytes: Uint8Array, start: number, end: number): number | [size: number, ...descriptors: number[]]
+
+  /** Writes a ping frame every 2 s from another thread. Stop it before closing the descriptor. */
+  startHeartbeat(fd: number): number
+  /** Once this returns, no ping is being written. */
+  pauseHeartbeat(fd: number, paused: boolean): void
+  stopHeartbeat(fd: number): void
+}
