@@ -1,0 +1,224 @@
+/**
+ * The contract that every transport keeps: sockets, rings, message queues and channels.
+ *
+ * @since 0.1.0
+ */
+import type { Credentials, NativeHandle, ProtocolNegotiator, SystemError, TransportError } from "#core"
+import type * as Duration from "effect/Duration"
+import type * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type * as Stream from "effect/Stream"
+
+/**
+ * Why a pipe can send no more.
+ *
+ * @category errors
+ * @since 0.1.0
+ */
+export type PipeBroken =
+  | TransportError.ConnectionLost
+  | TransportError.LowLvlTransportHosedCannotSend
+  | TransportError.MqBipcMiscLibraryError
+  | TransportError.ObjectShutdownAbortedCompletionHandler
+  | TransportError.ProtocolViolation
+  | SystemError
+
+/**
+ * Why a pipe can receive no more. It comes after everything that arrived before it, and is then repeated.
+ *
+ * @category errors
+ * @since 0.1.0
+ */
+export type PipeEnd =
+  | TransportError.ReceivesFinishedCannotReceive
+  | TransportError.LowLvlTransportHosedCannotReceive
+  | TransportError.LowLvlUnexpectedStreamPayloadBeyondHndl
+  | TransportError.ReceiverIdleTimeout
+  | TransportError.BlobStreamMqReceiverBadCtlCmd
+  | ProtocolNegotiator.NegotiationError
+  | Exclude<PipeBroken, TransportError.LowLvlTransportHosedCannotSend>
+
+/**
+ * Why a send failed.
+ *
+ * @category errors
+ * @since 0.1.0
+ */
+export type SendError = PipeBroken | TransportError.SendsFinishedCannotSend | TransportError.InvalidArgument
+
+/**
+ * Why a receive failed. Unless it is a {@link PipeEnd}, the message is still there to be received.
+ *
+ * @category errors
+ * @since 0.1.0
+ */
+export type ReceiveError =
+  | PipeEnd
+  | TransportError.BlobReceiverGotNonBlob
+  | TransportError.MessageSizeExceedsUserStorage
+  | TransportError.InvalidArgument
+
+/**
+ * Why listening or connecting failed.
+ *
+ * @category errors
+ * @since 0.1.0
+ */
+export type OpenError = SystemError | TransportError.InvalidArgument
+
+/**
+ * Why accepting failed. After a `SystemError`, such as `EMFILE`, the acceptor still works.
+ *
+ * @category errors
+ * @since 0.1.0
+ */
+export type AcceptError = SystemError | TransportError.ObjectShutdownAbortedCompletionHandler
+
+/**
+ * Options that every pipe takes.
+ *
+ * @category options
+ * @since 0.1.0
+ */
+export interface Options {
+  /** The longest that a receiver spins before it sleeps. Default 50 microseconds; 0 turns spinning off. */
+  readonly spin?: Duration.Input | undefined
+  /** How long a closing Scope waits for the peer to take what `send` accepted. Default 5 seconds. */
+  readonly closeTimeout?: Duration.Input | undefined
+  /** Whether a Scope that closes without a failure ends sending gracefully. Default true. */
+  readonly endOnClose?: boolean | undefined
+}
+
+/**
+ * The sending end of a pipe. Any number of fibers may use it.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export interface BlobSender {
+  /** The most bytes in one blob. */
+  readonly maxBlobSize: number
+  /**
+   * Sends 1 to `maxBlobSize` bytes, suspending while the peer is behind. If interrupted it has sent all or nothing.
+   * Once it succeeds the caller may reuse its buffer.
+   */
+  readonly send: (blob: Uint8Array) => Effect.Effect<void, SendError>
+  /** `send` for each blob in turn, with fewer system calls. Those before a failure have been sent. */
+  readonly sendAll: (blobs: Iterable<Uint8Array>) => Effect.Effect<void, SendError>
+  /** `send` that never suspends, so it runs under `Effect.runSync`. */
+  readonly trySend: (blob: Uint8Array) => Effect.Effect<void, SendError | TransportError.SyncIoWouldBlock>
+  /** Closes this direction gracefully. Done when everything has left this process. */
+  readonly endSending: Effect.Effect<void, SendError>
+  /** Pings now and after each `period` of silence (default 2 seconds), for the peer's `idleTimeout`. */
+  readonly autoPing: (period?: Duration.Input) => Effect.Effect<void, SendError>
+}
+
+/**
+ * The receiving end of a pipe. Any number of fibers may use it, and each blob goes to one of them.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export interface BlobReceiver {
+  /** The most bytes in one blob. */
+  readonly maxBlobSize: number
+  /** The next blob, which is the caller's to keep. If interrupted it has taken nothing. */
+  readonly receive: Effect.Effect<Uint8Array, ReceiveError>
+  /** Copies the next blob to the start of `target`, and yields its length. */
+  readonly receiveInto: (target: Uint8Array) => Effect.Effect<number, ReceiveError>
+  /** `receive` that never suspends, so it runs under `Effect.runSync`. */
+  readonly tryReceive: Effect.Effect<Uint8Array, ReceiveError | TransportError.SyncIoWouldBlock>
+  /** `receiveInto` that never suspends. */
+  readonly tryReceiveInto: (target: Uint8Array) => Effect.Effect<number, ReceiveError | TransportError.SyncIoWouldBlock>
+  /** Every blob. It ends without an error on a graceful close. It takes blobs from the pipe a chunk at a time. */
+  readonly blobs: Stream.Stream<Uint8Array, ReceiveError>
+  /** Ends receiving with `ReceiverIdleTimeout` once nothing, not even a ping, has come for `after` (default 5 seconds). */
+  readonly idleTimeout: (after?: Duration.Input) => Effect.Effect<void, ReceiveError>
+}
+
+/**
+ * A descriptor, a blob, or both.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export interface OutgoingHandle {
+  /** It stays the caller's, who may close it as soon as the send returns. */
+  readonly handle?: NativeHandle.Input | undefined
+  readonly blob?: Uint8Array | undefined
+}
+
+/**
+ * What {@link HandleReceiver} yields.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export interface IncomingHandle {
+  /** It closes with the pipe, unless closed or disowned sooner. */
+  readonly handle: NativeHandle.NativeHandle | undefined
+  /** Empty if only a descriptor was sent. */
+  readonly blob: Uint8Array
+}
+
+/**
+ * A sender that can attach a descriptor.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export interface HandleSender extends BlobSender {
+  readonly sendHandle: (message: OutgoingHandle) => Effect.Effect<void, SendError>
+  readonly trySendHandle: (message: OutgoingHandle) => Effect.Effect<void, SendError | TransportError.SyncIoWouldBlock>
+}
+
+/**
+ * A receiver that takes descriptors.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export interface HandleReceiver extends BlobReceiver {
+  readonly receiveHandle: Effect.Effect<IncomingHandle, ReceiveError>
+  readonly tryReceiveHandle: Effect.Effect<IncomingHandle, ReceiveError | TransportError.SyncIoWouldBlock>
+  /** Ends without an error on a graceful close. */
+  readonly handles: Stream.Stream<IncomingHandle, ReceiveError>
+}
+
+/**
+ * Blobs in both directions.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export interface BlobPipe extends BlobSender, BlobReceiver {}
+
+/**
+ * Blobs and descriptors in both directions.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export interface HandlePipe extends HandleSender, HandleReceiver {}
+
+/**
+ * A pipe to a process that the kernel vouches for.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export interface Connection extends HandlePipe {
+  readonly peerCredentials: Effect.Effect<Credentials.Credentials, TransportError.LowLvlTransportHosed>
+}
+
+/**
+ * A name that others connect to. It keeps the process alive until its Scope closes.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export interface Acceptor {
+  readonly name: string
+  /** The next connection, which belongs to the Scope that this runs in. */
+  readonly accept: Effect.Effect<Connection, AcceptError, Scope.Scope>
+}

@@ -1,0 +1,159 @@
+import { TransportError } from "#core"
+import { closeHandles, type HandleOwner } from "#core/internal"
+import type { PipeEnd } from "../../Pipe.ts"
+import { closeDescriptors, type Descriptors, noBytes } from "./bytes.ts"
+import { Spin, type Spinnable } from "./spinner.ts"
+import { Waiters } from "./Waiters.ts"
+
+/** The idle timer looks this many times a period, so that no message has to read the clock. */
+const IDLE_LOOKS = 8
+const DISCARDS_PER_TURN = 1024
+
+/** The receiving half of a transport, with no Effect in it. A transport supplies `next` and `skip`. */
+export abstract class Inlet implements Spinnable {
+  readonly resource: string
+  readonly maxBlobSize: number
+  /** The descriptors handed to the user, which close with the pipe. */
+  readonly handles: HandleOwner = new Set()
+  readonly waiters: Waiters = new Waiters(() => this.spin.wait())
+  readonly spin: Spin
+
+  /** Why nothing more will come. Set only once all that came before it has been taken. */
+  failure: PipeEnd | undefined = undefined
+  /** Takes every frame in place of the waiters, and calls `spin.wait` or `spin.sleep` for more. */
+  consumer: (() => void) | undefined = undefined
+
+  /** The frame that `peek` found. `bytes` is no Buffer, starts its ArrayBuffer, and may be shared with the peer. */
+  bytes: Uint8Array = noBytes
+  start = 0
+  length = 0
+  descriptors: Descriptors | undefined = undefined
+
+  /** Goes up with every sign of life, pings included. */
+  protected activity = 0
+  #hasFrame = false
+  #ending: PipeEnd | undefined = undefined
+  #idleTimer: NodeJS.Timeout | undefined = undefined
+
+  constructor(resource: string, maxBlobSize: number, spinMillis: number) {
+    this.resource = resource
+    this.maxBlobSize = maxBlobSize
+    this.spin = new Spin(this, spinMillis)
+  }
+
+  /** Sets the frame's fields from input that is at hand, or calls `fail`. Control frames are dealt with here. */
+  protected abstract next(): boolean
+  /** Moves past the frame that `next` found. */
+  protected abstract skip(): void
+  /** Fetches more input, if that takes a system call. True if it is worth calling `next` again. */
+  protected fill(): boolean {
+    return false
+  }
+  /** Nothing more will be read: lets go of unread input. */
+  protected stop(): void {}
+
+  /** Arranges for the event loop to call `notify`. True if input came first. */
+  abstract sleep(): boolean
+  stayAwake(): void {}
+
+  /** Whether a frame is at hand. It stays until `advance`. */
+  peek(): boolean {
+    if (this.#hasFrame) return true
+    if (this.failure !== undefined) return false
+    if (this.next()) return (this.#hasFrame = true)
+    return this.#ending !== undefined && this.#drain()
+  }
+
+  /** `peek`, asking the system too. */
+  poll(): boolean {
+    return this.peek() || (this.failure === undefined && this.fill() && this.peek())
+  }
+
+  /** The frame's descriptors are now the caller's. */
+  advance(): void {
+    this.#hasFrame = false
+    this.descriptors = undefined
+    this.activity++
+    this.skip()
+  }
+
+  check(): boolean {
+    return this.poll() || this.failure !== undefined
+  }
+
+  notify(): void {
+    if (this.consumer !== undefined) this.consumer()
+    const { waiters } = this
+    let unserved = waiters.size
+    for (; unserved > 0 && (this.peek() || this.failure !== undefined); unserved--) waiters.wakeOne()
+    if (unserved > 0 && waiters.size > 0) this.spin.wait()
+  }
+
+  /** The peer will send no more: `error` follows what it has sent. */
+  finish(error: PipeEnd): void {
+    if (this.#ending !== undefined || this.failure !== undefined) return
+    this.#ending = error
+    queueMicrotask(() => this.notify())
+  }
+
+  /** Ends the pipe now, dropping unread input. */
+  fail(error: PipeEnd): false {
+    if (this.failure !== undefined) return false
+    this.failure = error
+    closeDescriptors(this.descriptors)
+    this.descriptors = undefined
+    this.#hasFrame = false
+    clearInterval(this.#idleTimer)
+    this.stop()
+    queueMicrotask(() => this.notify())
+    return false
+  }
+
+  failGracefully(): false {
+    return this.fail(new TransportError.ReceivesFinishedCannotReceive({ resource: this.resource }))
+  }
+
+  /** Drops whatever comes, so that two ends which close at once do not wait for each other to read. */
+  discard(): void {
+    this.consumer = () => {
+      for (let left = DISCARDS_PER_TURN; left > 0 && this.peek(); left--) {
+        closeDescriptors(this.descriptors)
+        this.advance()
+      }
+      if (this.failure === undefined) this.spin.sleep()
+    }
+    this.consumer()
+  }
+
+  close(): void {
+    const closed = new TransportError.ObjectShutdownAbortedCompletionHandler({ resource: this.resource })
+    this.fail(closed)
+    this.failure = closed
+    closeHandles(this.handles)
+  }
+
+  startIdleTimer(millis: number): void {
+    clearInterval(this.#idleTimer)
+    if (this.failure !== undefined) return
+    let seen = this.activity
+    let quietLooks = 0
+    const look = (): void => {
+      // Input is read first: our own event loop may be what was silent.
+      const unread = this.poll()
+      quietLooks = unread || this.activity !== seen ? 0 : quietLooks + 1
+      seen = this.activity
+      if (unread) this.notify()
+      if (quietLooks < IDLE_LOOKS) return
+      this.fail(new TransportError.ReceiverIdleTimeout({ resource: this.resource, detail: `${millis} ms` }))
+    }
+    this.#idleTimer = setInterval(look, Math.ceil(millis / IDLE_LOOKS)).unref()
+  }
+
+  #drain(): boolean {
+    for (let more = true; more && this.failure === undefined;) {
+      more = this.fill()
+      if (this.next()) return (this.#hasFrame = true)
+    }
+    return this.fail(this.#ending!)
+  }
+}

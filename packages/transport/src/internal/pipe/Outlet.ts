@@ -1,0 +1,244 @@
+import { TransportError } from "#core"
+import * as Effect from "effect/Effect"
+import * as MutableList from "effect/MutableList"
+import type { PipeBroken } from "../../Pipe.ts"
+import { closeDescriptors, copyOf, type Descriptors, noBytes } from "./bytes.ts"
+import { Waiters } from "./Waiters.ts"
+
+export const BLOB = 1
+export const PING = 2
+export const CLOSE = 3
+export type FrameKind = typeof BLOB | typeof PING | typeof CLOSE
+
+/** What `transmit` returns once it has taken everything. */
+export const SENT = -1
+
+interface Unsent {
+  readonly kind: FrameKind
+  readonly bytes: Uint8Array
+  readonly cost: number
+  start: number
+  descriptors: Descriptors | undefined
+}
+
+/** Besides its bytes, what a frame and a descriptor count towards the backlog's limit. */
+const FRAME_COST = 256
+const DESCRIPTOR_COST = 8192
+const PING_LOOKS = 4
+
+export interface OutletLimits {
+  readonly maxBlobSize: number
+  /** In one frame. */
+  readonly maxDescriptors: number
+  /** Sends suspend while this many bytes wait in this process. One send may take the backlog past it. */
+  readonly backlogLimit: number
+}
+
+/**
+ * The sending half of a transport, with no Effect in it. A transport supplies `transmit` and `awaitRoom`.
+ *
+ * A send checks `isReady`, then writes all its frames and flushes without suspending. What the transport cannot take
+ * is copied to the backlog, so a send is all or nothing.
+ */
+export abstract class Outlet {
+  readonly resource: string
+  readonly maxBlobSize: number
+  readonly maxDescriptors: number
+  failure: PipeBroken | undefined = undefined
+  ended = false
+  /** Woken one at a time, as there is room. */
+  readonly senders: Waiters = new Waiters()
+  /** Runs after a change that may have made room, for a sender that is no fiber. */
+  onRoom: (() => void) | undefined = undefined
+
+  readonly #backlogLimit: number
+  readonly #backlog = MutableList.make<Unsent>()
+  readonly #flushers = new Waiters()
+  #head: Unsent | undefined = undefined
+  #backlogCost = 0
+  #lostData = false
+  #wakeScheduled = false
+  #activity = 0
+  #pingTimer: NodeJS.Timeout | undefined = undefined
+
+  constructor(resource: string, limits: OutletLimits) {
+    this.resource = resource
+    this.maxBlobSize = limits.maxBlobSize
+    this.maxDescriptors = limits.maxDescriptors
+    this.#backlogLimit = limits.backlogLimit
+  }
+
+  /**
+   * Hands a frame to the system, or calls `fail`. Returns `SENT`, or else how many of its bytes went; descriptors go
+   * with the first byte. A frame that is not `SENT` comes again before any other.
+   */
+  protected abstract transmit(
+    kind: FrameKind,
+    bytes: Uint8Array,
+    start: number,
+    end: number,
+    descriptors: Descriptors | undefined,
+  ): number
+  /** While `on`, the transport calls `pump` when there may be room. */
+  protected abstract awaitRoom(on: boolean): void
+
+  /** Makes sure that the peer learns of what was written. */
+  flush(): void {}
+
+  get backlogBytes(): number {
+    return this.#backlogCost
+  }
+
+  /** Whether a send can go ahead now, if only to fail. */
+  get isReady(): boolean {
+    return this.#backlogCost < this.#backlogLimit || this.ended
+  }
+
+  /** Why nothing can be sent. */
+  get refusal(): PipeBroken | TransportError.SendsFinishedCannotSend | undefined {
+    return this.ended && this.failure?._tag !== "ObjectShutdownAbortedCompletionHandler"
+      ? new TransportError.SendsFinishedCannotSend({ resource: this.resource })
+      : this.failure
+  }
+
+  /** Takes the descriptors. Look at `failure` after `flush`. */
+  write(bytes: Uint8Array, start: number, end: number, descriptors?: Descriptors): void {
+    this.#activity++
+    this.frame(BLOB, bytes, start, end, descriptors)
+  }
+
+  /** Dropped if it would have to wait. */
+  ping(): void {
+    if (this.#head !== undefined || this.ended || this.failure !== undefined) return
+    this.frame(PING, noBytes, 0, 0, undefined)
+    this.flush()
+  }
+
+  end(): void {
+    if (this.ended) return
+    this.frame(CLOSE, noBytes, 0, 0, undefined)
+    this.flush()
+    this.ended = true
+    this.#lostData ||= this.failure !== undefined
+    clearInterval(this.#pingTimer)
+    this.#scheduleWake()
+  }
+
+  /** Done once everything written has left this process. */
+  readonly flushed: Effect.Effect<void, PipeBroken> = Effect.suspend(() => {
+    if (this.#head !== undefined) return Effect.andThen(this.#flushers.wait, this.flushed)
+    return this.#lostData ? Effect.fail(this.failure!) : Effect.void
+  })
+
+  /** Moves the backlog on. */
+  pump(): void {
+    if (this.#head === undefined) return
+    for (let frame: Unsent | undefined; (frame = this.#head) !== undefined;) {
+      const sent = this.transmit(frame.kind, frame.bytes, frame.start, frame.bytes.length, frame.descriptors)
+      if (sent === 0 || this.failure !== undefined) break
+      closeDescriptors(frame.descriptors)
+      frame.descriptors = undefined
+      if (sent !== SENT) {
+        frame.start += sent
+        break
+      }
+      this.#dequeue(frame)
+    }
+    if (this.failure !== undefined) return
+    this.flush()
+    this.awaitRoom(this.#head !== undefined)
+    this.#scheduleWake()
+  }
+
+  fail(error: PipeBroken): void {
+    if (this.failure !== undefined) return
+    this.failure = error
+    this.#lostData = this.#head !== undefined
+    while (this.#head !== undefined) {
+      closeDescriptors(this.#head.descriptors)
+      this.#dequeue(this.#head)
+    }
+    clearInterval(this.#pingTimer)
+    this.awaitRoom(false)
+    this.#scheduleWake()
+  }
+
+  close(): void {
+    const closed = new TransportError.ObjectShutdownAbortedCompletionHandler({ resource: this.resource })
+    this.fail(closed)
+    this.failure = closed
+  }
+
+  startPings(millis: number): void {
+    clearInterval(this.#pingTimer)
+    this.ping()
+    if (this.ended || this.failure !== undefined) return
+    let seen = this.#activity
+    let quietLooks = 0
+    const look = (): void => {
+      // A message may have gone right after the last look, so that interval counts as silent.
+      quietLooks = this.#activity === seen ? quietLooks + 1 : 1
+      seen = this.#activity
+      if (quietLooks < PING_LOOKS) return
+      quietLooks = 0
+      this.ping()
+    }
+    this.#pingTimer = setInterval(look, Math.max(1, Math.floor(millis / PING_LOOKS))).unref()
+  }
+
+  /** A transport that joins frames overrides this, and passes the result to `submit`. */
+  protected frame(
+    kind: FrameKind,
+    bytes: Uint8Array,
+    start: number,
+    end: number,
+    descriptors: Descriptors | undefined,
+  ): void {
+    this.submit(kind, bytes, start, end, descriptors)
+  }
+
+  protected submit(
+    kind: FrameKind,
+    bytes: Uint8Array,
+    start: number,
+    end: number,
+    descriptors: Descriptors | undefined,
+  ): void {
+    const isFirst = this.#head === undefined
+    const sent = isFirst && this.failure === undefined ? this.transmit(kind, bytes, start, end, descriptors) : 0
+    if (descriptors !== undefined && (sent !== 0 || this.failure !== undefined)) {
+      closeDescriptors(descriptors)
+      descriptors = undefined
+    }
+    if (sent === SENT || this.failure !== undefined) return
+    const rest = copyOf(bytes, start + sent, end)
+    const cost = rest.length + FRAME_COST + DESCRIPTOR_COST * (descriptors?.length ?? 0)
+    const frame: Unsent = { kind, bytes: rest, cost, start: 0, descriptors }
+    this.#backlogCost += cost
+    if (!isFirst) return MutableList.append(this.#backlog, frame)
+    this.#head = frame
+    this.awaitRoom(true)
+  }
+
+  #dequeue(frame: Unsent): void {
+    this.#backlogCost -= frame.cost
+    const next = MutableList.take(this.#backlog)
+    this.#head = next === MutableList.Empty ? undefined : next
+  }
+
+  // Never at once: the caller may be between two frames of one message.
+  #scheduleWake(): void {
+    if (this.#wakeScheduled) return
+    this.#wakeScheduled = true
+    queueMicrotask(() => {
+      this.#wakeScheduled = false
+      if (this.isReady) this.onRoom?.()
+      while (this.senders.size > 0 && this.isReady) this.senders.wakeOne()
+      if (this.#head === undefined) this.#flushers.wakeAll()
+    })
+  }
+}
+
+/** Runs `send` once the outlet has room for it. Sends that wait go in the order in which they came. */
+export const whenReady = <A, E>(outlet: Outlet, send: () => Effect.Effect<A, E>): Effect.Effect<A, E> =>
+  outlet.isReady ? send() : Effect.flatMap(outlet.senders.wait, () => whenReady(outlet, send))

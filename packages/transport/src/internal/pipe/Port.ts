@@ -1,0 +1,34 @@
+import { type Credentials, TransportError } from "#core"
+import * as Effect from "effect/Effect"
+import type { Connection, HandlePipe } from "../../Pipe.ts"
+import type { Inlet } from "./Inlet.ts"
+import type { Outlet } from "./Outlet.ts"
+import { makeHandleReceiver } from "./receiver.ts"
+import { makeHandleSender } from "./sender.ts"
+
+/** Both directions of one pipe. */
+export interface Port {
+  readonly inlet: Inlet
+  readonly outlet: Outlet
+}
+
+export const makePipe = (blobs: Port, handles: Port | undefined): HandlePipe => ({
+  ...makeHandleReceiver([blobs.inlet, handles?.inlet]),
+  ...makeHandleSender([blobs.outlet, handles?.outlet]),
+})
+
+export const makeConnection = (port: Port, peer: Credentials.Credentials): Connection => ({
+  ...makePipe(port, port),
+  peerCredentials: Effect.suspend(() => {
+    const { failure, resource } = port.inlet
+    return failure?._tag === "ConnectionLost" || failure?._tag === "LowLvlTransportHosedCannotReceive"
+      ? Effect.fail(new TransportError.LowLvlTransportHosed({ resource }))
+      : Effect.succeed(peer)
+  }),
+})
+
+/** Ends a pipe whose peer is known to be gone. What it sent can still be received. */
+export const peerGone = ({ inlet, outlet }: Port, error: Parameters<Inlet["finish"]>[0]): void => {
+  inlet.finish(error)
+  outlet.fail(new TransportError.LowLvlTransportHosedCannotSend({ resource: outlet.resource }))
+}

@@ -1,0 +1,31 @@
+import { native } from "#native"
+
+export const noBytes = new Uint8Array(0)
+
+/** Below this, a loop is quicker than making a subarray. */
+const SHORT = 48
+
+export const copyBytes = (to: Uint8Array, at: number, from: Uint8Array, start: number, end: number): void => {
+  if (start === 0 && end === from.length) to.set(from, at)
+  else if (end - start > SHORT) to.set(new Uint8Array(from.buffer, from.byteOffset + start, end - start), at)
+  else for (let index = start; index < end; index++) to[at++] = from[index]!
+}
+
+/** Not `slice`, which on a Buffer makes a view. */
+export const copyOf = (from: Uint8Array, start: number, end: number): Uint8Array => {
+  const copy = new Uint8Array(end - start)
+  copyBytes(copy, 0, from, start, end)
+  return copy
+}
+
+/** Also true of one from another realm. */
+export const isBytes = (value: unknown): value is Uint8Array =>
+  value instanceof Uint8Array ||
+  (ArrayBuffer.isView(value) && String(Reflect.get(value, Symbol.toStringTag)) === "Uint8Array")
+
+/** Owned descriptors that travel with one frame. Never empty. */
+export type Descriptors = ReadonlyArray<number>
+
+export const closeDescriptors = (descriptors: Descriptors | undefined): void => {
+  for (const fd of descriptors ?? []) if (fd >= 0) native.close(fd)
+}

@@ -1,0 +1,56 @@
+import { TransportError } from "#core"
+import { toMillis } from "#core/internal"
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import { availableParallelism } from "node:os"
+import type { Options } from "../../Pipe.ts"
+
+export interface Settings {
+  readonly spinMillis: number
+  readonly closeMillis: number
+  readonly endOnClose: boolean
+}
+
+const LONGEST_PERIOD = 2 ** 31 - 1
+
+export const defaultSettings: Settings = {
+  // Longer than a sleeping peer takes to wake, or two sleepers would never start spinning. With one core, the peer
+  // cannot run while we spin.
+  spinMillis: availableParallelism() > 1 ? 0.05 : 0,
+  closeMillis: 5000,
+  endOnClose: true,
+}
+
+export const invalid = (resource: string, detail: string): Effect.Effect<never, TransportError.InvalidArgument> =>
+  Effect.fail(new TransportError.InvalidArgument({ resource, detail }))
+
+export const duration = (
+  resource: string,
+  field: string,
+  input: Duration.Input,
+): Effect.Effect<number, TransportError.InvalidArgument> => {
+  const millis = toMillis(input)
+  return millis >= 0 ? Effect.succeed(millis) : invalid(resource, `${field} must be a duration of zero or more`)
+}
+
+/** The period of a repeating timer. */
+export const period = (
+  resource: string,
+  input: Duration.Input,
+): Effect.Effect<number, TransportError.InvalidArgument> => {
+  const millis = toMillis(input)
+  return millis >= 1 && millis <= LONGEST_PERIOD
+    ? Effect.succeed(millis)
+    : invalid(resource, "the period must be between 1 ms and 24 days")
+}
+
+export const settingsOf = Effect.fnUntraced(function* (
+  resource: string,
+  options: Options = {},
+): Effect.fn.Return<Settings, TransportError.InvalidArgument> {
+  return {
+    spinMillis: yield* duration(resource, "spin", options.spin ?? defaultSettings.spinMillis),
+    closeMillis: yield* duration(resource, "closeTimeout", options.closeTimeout ?? defaultSettings.closeMillis),
+    endOnClose: options.endOnClose ?? defaultSettings.endOnClose,
+  }
+})

@@ -1,0 +1,126 @@
+import { native } from "#native"
+import { type NativeHandle, type SystemError, TransportError } from "#core"
+import { descriptorOf, systemError } from "#core/internal"
+import * as Effect from "effect/Effect"
+import type { BlobSender, HandleSender, OutgoingHandle, SendError } from "../../Pipe.ts"
+import { closeDescriptors, type Descriptors, isBytes, noBytes } from "./bytes.ts"
+import { invalid, period } from "./options.ts"
+import { type Outlet, whenReady } from "./Outlet.ts"
+import { shouldYield, spend } from "./turn.ts"
+
+type Sent = Effect.Effect<void, SendError>
+
+export const OutletsId = Symbol("outlets")
+
+/** Blobs go to the first and descriptors to the second, which may be the same. */
+export type Outlets = readonly [blobs: Outlet, handles: Outlet | undefined]
+
+export const outletsOf = (sender: BlobSender): Outlets | undefined => (sender as { [OutletsId]?: Outlets })[OutletsId]
+
+/** Copies for an outlet to own, so that the caller can close its own as soon as the send returns. */
+export const duplicateAll = (
+  inputs: ReadonlyArray<NativeHandle.Input>,
+  resource: string,
+): Descriptors | SystemError => {
+  const copies = inputs.map((input) => native.duplicate(descriptorOf(input)))
+  const failed = copies.find((fd) => fd < 0)
+  if (failed === undefined) return copies
+  closeDescriptors(copies)
+  return systemError(failed, "dup", resource)
+}
+
+const problemWith = (outlet: Outlet, blob: Uint8Array, mayBeEmpty: boolean): string | undefined => {
+  if (!isBytes(blob)) return "a blob must be a Uint8Array"
+  if (blob.length > outlet.maxBlobSize)
+    return `the blob has ${blob.length} bytes, and the limit is ${outlet.maxBlobSize}`
+  return blob.length === 0 && !mayBeEmpty ? "an empty blob cannot be sent without a descriptor" : undefined
+}
+
+const flush = (outlet: Outlet): Sent => {
+  outlet.flush()
+  return outlet.failure === undefined ? Effect.void : Effect.fail(outlet.failure)
+}
+
+const sendNow = (outlet: Outlet, blob: Uint8Array, handle: NativeHandle.Input | undefined): Sent => {
+  const refusal = outlet.refusal
+  if (refusal !== undefined) return Effect.fail(refusal)
+  const problem = problemWith(outlet, blob, handle !== undefined)
+  if (problem !== undefined) return invalid(outlet.resource, problem)
+  const descriptors = handle === undefined ? undefined : duplicateAll([handle], outlet.resource)
+  if (descriptors !== undefined && "_tag" in descriptors) return Effect.fail(descriptors)
+  spend(blob.length)
+  outlet.write(blob, 0, blob.length, descriptors)
+  return flush(outlet)
+}
+
+const send = (outlet: Outlet, blob: Uint8Array, handle: NativeHandle.Input | undefined): Sent => {
+  if (shouldYield()) return Effect.flatMap(Effect.yieldNow, () => send(outlet, blob, handle))
+  return outlet.isReady ? sendNow(outlet, blob, handle) : whenReady(outlet, () => sendNow(outlet, blob, handle))
+}
+
+const trySend = (
+  outlet: Outlet,
+  blob: Uint8Array,
+  handle: NativeHandle.Input | undefined,
+): Effect.Effect<void, SendError | TransportError.SyncIoWouldBlock> => {
+  // A caller that only ever tries may never let the event loop do this.
+  outlet.pump()
+  return outlet.isReady
+    ? sendNow(outlet, blob, handle)
+    : Effect.fail(new TransportError.SyncIoWouldBlock({ resource: outlet.resource }))
+}
+
+const sendRest = (outlet: Outlet, blobs: Iterator<Uint8Array>): Sent => {
+  const again = (): Sent => sendRest(outlet, blobs)
+  try {
+    while (outlet.isReady) {
+      const next = blobs.next()
+      if (next.done === true) return flush(outlet)
+      const blob = next.value
+      const refusal = outlet.refusal
+      if (refusal !== undefined) return Effect.fail(refusal)
+      const problem = problemWith(outlet, blob, false)
+      if (problem !== undefined) return invalid(outlet.resource, problem)
+      spend(blob.length)
+      outlet.write(blob, 0, blob.length)
+      if (shouldYield()) return Effect.flatMap(Effect.yieldNow, again)
+    }
+  } finally {
+    outlet.flush()
+  }
+  return Effect.suspend(() => whenReady(outlet, again))
+}
+
+export const makeSender = (outlets: Outlets): BlobSender => {
+  const [outlet] = outlets
+  const all = [...new Set(outlets)].filter((each) => each !== undefined)
+  const sender: BlobSender = {
+    maxBlobSize: outlet.maxBlobSize,
+    send: (blob) => Effect.suspend(() => send(outlet, blob, undefined)),
+    trySend: (blob) => Effect.suspend(() => trySend(outlet, blob, undefined)),
+    sendAll: (blobs) => Effect.suspend(() => sendRest(outlet, blobs[Symbol.iterator]())),
+    endSending: Effect.suspend(() => {
+      for (const each of all) each.end()
+      return Effect.forEach(all, (each) => each.flushed, { discard: true })
+    }),
+    autoPing: (every = "2 seconds") =>
+      Effect.flatMap(period(outlet.resource, every), (millis): Sent => {
+        const refusal = outlet.refusal
+        if (refusal !== undefined) return Effect.fail(refusal)
+        for (const each of all) each.startPings(millis)
+        return Effect.void
+      }),
+  }
+  return Object.assign(sender, { [OutletsId]: outlets })
+}
+
+export const makeHandleSender = (outlets: Outlets): HandleSender => {
+  const [{ resource }, outlet] = outlets
+  const using =
+    <E>(how: (outlet: Outlet, blob: Uint8Array, handle: NativeHandle.Input | undefined) => Effect.Effect<void, E>) =>
+    (message: OutgoingHandle): Effect.Effect<void, E | TransportError.InvalidArgument> =>
+      outlet === undefined
+        ? invalid(resource, "this channel has no pipe for descriptors")
+        : Effect.suspend(() => how(outlet, message.blob ?? noBytes, message.handle))
+  return { ...makeSender(outlets), sendHandle: using(send), trySendHandle: using(trySend) }
+}

@@ -1,0 +1,78 @@
+import { native } from "#native"
+import { TransportError } from "#core"
+import { errno } from "#core/internal"
+import type { Descriptors } from "../pipe/bytes.ts"
+import { type FrameKind, Outlet, SENT } from "../pipe/Outlet.ts"
+import type { Watcher } from "../pipe/Watcher.ts"
+import { brokenBy } from "../socket/failures.ts"
+import { SocketWriter } from "../socket/SocketWriter.ts"
+import { MAX_BLOB_SIZE, MAX_DESCRIPTORS } from "./layout.ts"
+import { RingWriter } from "./RingWriter.ts"
+
+const BELL = Uint8Array.of(0)
+
+export class RingOutlet extends Outlet {
+  readonly #ring: RingWriter
+  readonly #buffer: ArrayBuffer
+  readonly #socket: SocketWriter
+  #socketIsFull = false
+
+  constructor(watcher: Watcher, resource: string, buffer: ArrayBuffer) {
+    // The ring is the buffer, so sends suspend as soon as one has not fitted.
+    super(resource, { maxBlobSize: MAX_BLOB_SIZE, maxDescriptors: MAX_DESCRIPTORS, backlogLimit: 1 })
+    this.#buffer = buffer
+    this.#ring = new RingWriter(buffer)
+    this.#socket = new SocketWriter(watcher, () => this.pump())
+  }
+
+  override flush(): void {
+    if (this.failure === undefined && this.#ring.takeSleepingReader()) this.ringDoorbell()
+  }
+
+  override close(): void {
+    super.close()
+    native.detach(this.#buffer)
+  }
+
+  /** The result does not matter: a full socket is readable already, and a broken one is reported by reading it. */
+  ringDoorbell(): void {
+    this.#socket.send(BELL, 0, 1, undefined)
+  }
+
+  protected override transmit(
+    kind: FrameKind,
+    bytes: Uint8Array,
+    start: number,
+    end: number,
+    descriptors: Descriptors | undefined,
+  ): number {
+    const ring = this.#ring
+    const count = descriptors === undefined ? 0 : descriptors.length
+    this.#socketIsFull = false
+    while (!ring.reserve(count, end - start)) {
+      if (ring.isCorrupt) {
+        this.fail(new TransportError.ProtocolViolation({ resource: this.resource, detail: "bad read position" }))
+        return 0
+      }
+      if (!ring.sleep()) {
+        this.flush()
+        return 0
+      }
+    }
+    // Descriptors go first, so that they are in the socket by the time the reader sees their record.
+    if (descriptors !== undefined && !this.#sendDescriptors(descriptors)) return 0
+    ring.write(kind, count, bytes, start, end)
+    return SENT
+  }
+
+  protected override awaitRoom(on: boolean): void {
+    this.#socket.awaitRoom(on && this.#socketIsFull)
+  }
+
+  #sendDescriptors(descriptors: Descriptors): boolean {
+    const sent = this.#socket.send(BELL, 0, 1, descriptors)
+    this.#socketIsFull = sent === -errno.EAGAIN
+    if (sent < 0 && !this.#socketIsFull) this.fail(brokenBy(sent, "sendmsg", this.resource))
+    return sent > 0
+  }
+}

@@ -1,0 +1,86 @@
+import { copyBytes } from "../pipe/bytes.ts"
+import * as layout from "./layout.ts"
+
+const { CAPACITY, DATA_START, HEADER_BYTES, READER_SLEEPS, TAIL, WAKE_WRITER_AT, WRAP, WRITER_SLEEPS } = layout
+const { header, headerIndex, offsetOf, recordBytes } = layout
+
+/** While the reader keeps up, the ring starts over at this offset: the rest stays out of memory and cache. */
+const WARM_BYTES = 32 * 1024
+const KEEPING_UP_BYTES = 8 * 1024
+/** A writer that found the ring full sleeps until only this much is unread, which leaves room for any record. */
+const RESUME_BYTES = CAPACITY / 4
+
+/** The producer's side of a ring. It makes no system call, and trusts nothing that it reads. */
+export class RingWriter {
+  isCorrupt = false
+  readonly #words: Int32Array
+  readonly #bytes: Uint8Array
+  #head = 0
+  #tail = 0
+  /** The offset up to which records fit without another look at the reader. */
+  #limit = WARM_BYTES
+
+  constructor(buffer: ArrayBuffer) {
+    this.#words = new Int32Array(buffer)
+    this.#bytes = new Uint8Array(buffer)
+    this.#words[READER_SLEEPS] = 1
+  }
+
+  /** Whether a record can be written now. */
+  reserve(descriptors: number, length: number): boolean {
+    // The next record's header is cleared along with this one.
+    const needed = recordBytes(descriptors, length) + HEADER_BYTES
+    return offsetOf(this.#head) + needed <= this.#limit || this.#findRoom(needed)
+  }
+
+  /** After `reserve`. */
+  write(kind: number, descriptors: number, bytes: Uint8Array, start: number, end: number): void {
+    copyBytes(this.#bytes, DATA_START + offsetOf(this.#head) + HEADER_BYTES, bytes, start, end)
+    this.#publish(header(kind, descriptors, end - start), recordBytes(descriptors, end - start))
+  }
+
+  /** Whether the doorbell must be rung for what was written. True once for each time the reader goes to sleep. */
+  takeSleepingReader(): boolean {
+    return Atomics.load(this.#words, READER_SLEEPS) !== 0 && Atomics.exchange(this.#words, READER_SLEEPS, 0) !== 0
+  }
+
+  /** Asks for the doorbell once there is room. True if there is already, in which case it may not come. */
+  sleep(): boolean {
+    Atomics.store(this.#words, WAKE_WRITER_AT, this.#head - RESUME_BYTES)
+    Atomics.store(this.#words, WRITER_SLEEPS, 1)
+    return this.#unread() <= RESUME_BYTES
+  }
+
+  #publish(word: number, size: number): void {
+    const next = (this.#head + size) | 0
+    this.#words[headerIndex(next)] = 0
+    // The reader polls this word, so a small message reaches it with no other cache line.
+    Atomics.store(this.#words, headerIndex(this.#head), word)
+    this.#head = next
+  }
+
+  #unread(): number {
+    const tail = Atomics.load(this.#words, TAIL)
+    if (((tail - this.#tail) | 0) < 0 || ((this.#head - tail) | 0) < 0) this.isCorrupt = true
+    else this.#tail = tail
+    return (this.#head - this.#tail) | 0
+  }
+
+  #findRoom(needed: number): boolean {
+    let offset = offsetOf(this.#head)
+    const unread = this.#unread()
+    const freeAtStart = offset - unread
+    const startsOver =
+      offset + needed > CAPACITY ||
+      (offset + needed > WARM_BYTES && unread <= KEEPING_UP_BYTES && needed <= freeAtStart)
+    if (startsOver) {
+      this.#limit = 0
+      if (freeAtStart < HEADER_BYTES) return false
+      this.#publish(header(WRAP, 0, 0), CAPACITY - offset)
+      offset = 0
+    }
+    const free = CAPACITY - ((this.#head - this.#tail) | 0)
+    this.#limit = Math.min(offset + free, CAPACITY, Math.max(offset + needed, offset + KEEPING_UP_BYTES, WARM_BYTES))
+    return offset + needed <= this.#limit
+  }
+}

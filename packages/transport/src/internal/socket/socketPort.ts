@@ -1,0 +1,37 @@
+import type { SystemError } from "#core"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { flushAndClose } from "../pipe/closing.ts"
+import type { Settings } from "../pipe/options.ts"
+import type { Port } from "../pipe/Port.ts"
+import { Watcher } from "../pipe/Watcher.ts"
+import { SocketInlet } from "./SocketInlet.ts"
+import { SocketOutlet } from "./SocketOutlet.ts"
+
+export interface SocketPort extends Port {
+  readonly outlet: SocketOutlet
+}
+
+/** Runs a transport over a connected socket, which it takes, failure or not. Call it uninterruptibly. */
+export type OpenPort<P extends Port = Port> = (
+  fd: number,
+  resource: string,
+  settings: Settings,
+) => Effect.Effect<P, SystemError, Scope.Scope>
+
+export const watch = (fd: number, resource: string): Effect.Effect<Watcher, SystemError, Scope.Scope> =>
+  Effect.acquireRelease(
+    Effect.suspend(() => {
+      const watcher = Watcher.open(fd, resource)
+      return watcher instanceof Watcher ? Effect.succeed(watcher) : Effect.fail(watcher)
+    }),
+    (watcher) => Effect.sync(() => watcher.close()),
+  )
+
+export const openSocketPort: OpenPort<SocketPort> = Effect.fnUntraced(function* (fd, resource, settings) {
+  const watcher = yield* watch(fd, resource)
+  const outlet = new SocketOutlet(watcher, resource)
+  const inlet = new SocketInlet(watcher, outlet, settings.spinMillis)
+  yield* Effect.addFinalizer((exit) => flushAndClose(outlet, inlet, settings, exit))
+  return { inlet, outlet }
+})
