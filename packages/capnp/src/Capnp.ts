@@ -4,16 +4,26 @@
  *
  * @since 0.1.0
  */
-import * as Schema from "effect/Schema"
+import type * as Effect from "effect/Effect"
+import type * as Schema from "effect/Schema"
+import * as Stream from "effect/Stream"
+import type { CapnpError, InvalidValue, ReadError } from "./CapnpError.ts"
+import * as adapter from "./internal/adapter.ts"
 import { makeAnyPointer } from "./internal/anyPointer.ts"
+import * as framing from "./internal/framing.ts"
 import * as mapping from "./internal/fromSchema.ts"
 import type * as Model from "./internal/model.ts"
 import * as root from "./internal/root.ts"
 import { ordinalKey, sized } from "./internal/sized.ts"
+import { typedArraySchema } from "./internal/toSchema.ts"
+import { rootOf } from "./internal/type.ts"
 
+export type { Adapted } from "./internal/adapter.ts"
 export type {
   Any,
   AnyPointer,
+  DecodeOptions,
+  EncodeOptions,
   FromSchema,
   List,
   ListBuilder,
@@ -212,3 +222,131 @@ export const has = <R extends Model.IsReader>(
  */
 export const anyPointer = <const P extends Model.Pointee>(type: P, init: Model.PointeeInit<P>): Model.AnyPointer =>
   makeAnyPointer(type, init) as Model.AnyPointer
+
+/**
+ * A list of numbers whose plain value is a typed array too, as it is in generated types.
+ *
+ * @category schemas
+ * @since 0.1.0
+ */
+export const typedArray = <Name extends keyof Model.TypedArrays>(
+  element: Name,
+): Schema.Codec<Model.TypedArrays[Name]> =>
+  typedArraySchema(element) as unknown as Schema.Codec<Model.TypedArrays[Name]>
+
+/**
+ * The `.capnp` file that gives other languages the same layout as a type that a Schema defined.
+ *
+ * @category conversions
+ * @since 0.1.0
+ */
+export const print = (type: Model.Any & Model.IsFromSchema): string => rootOf(type).print!()
+
+/**
+ * Adapts a class that `capnp-ts` generated. Pass its `Message` class too. Each message is copied on the way out and on
+ * the way in, because the getters of `capnp-ts` write to the message.
+ *
+ * @example
+ * ```ts
+ * import { Message } from "capnp-ts"
+ * import { Node } from "capnp-ts/src/std/schema.capnp.js"
+ * import { Capnp } from "effect-ipc"
+ *
+ * const NodeType = Capnp.fromCapnpTs(Message, Node)
+ * ```
+ *
+ * @category constructors
+ * @since 0.1.0
+ */
+export const fromCapnpTs = <S extends adapter.ForeignStruct>(
+  Message: adapter.ForeignMessageClass,
+  Struct: adapter.ForeignStructClass<S>,
+): Model.Type<adapter.Adapted<S>, S | adapter.Adapted<S>, adapter.Adapted<S>, never> =>
+  adapter.adapt<never>(Message, Struct)
+
+/**
+ * Copies a reader to a plain value that outlives its message. A Schema's checks and transformations run here.
+ *
+ * @category conversions
+ * @since 0.1.0
+ */
+export const toValue = <T extends Model.Any>(type: T, reader: Reader<T>): Effect.Effect<Value<T>, CapnpError> =>
+  root.attempt(() => root.toValue(type, reader))
+
+/**
+ * Writes a message in Cap'n Proto's standard framing, for a file or a stream.
+ *
+ * @example
+ * ```ts
+ * import { Effect, Schema } from "effect"
+ * import { Capnp } from "effect-ipc"
+ *
+ * const Point = Capnp.fromSchema(Schema.Struct({ x: Capnp.Int32, y: Capnp.Int32 }))
+ *
+ * const roundTrip = Effect.flatMap(Capnp.encode(Point, { x: 1, y: 2 }), (bytes) => Capnp.decode(Point, bytes))
+ * ```
+ *
+ * @category encoding
+ * @since 0.1.0
+ */
+export const encode = <T extends Model.Any>(
+  type: T,
+  init: Init<T>,
+  options?: Model.EncodeOptions,
+): Effect.Effect<Uint8Array, CapnpError> =>
+  root.attempt(() => framing.serialize((builder) => root.writeRoot(type, builder, init), options))
+
+/**
+ * Like `encode`, but `fill` builds the message in place. Its builders throw once it has returned.
+ *
+ * @category encoding
+ * @since 0.1.0
+ */
+export const build = <T extends Model.Any>(
+  type: T,
+  fill: (builder: Builder<T>) => void,
+  options?: Model.EncodeOptions,
+): Effect.Effect<Uint8Array, CapnpError> =>
+  root.attempt(() => framing.serialize((builder) => fill(root.initRoot(type, builder)), options))
+
+/**
+ * Opens one framed message for lazy reading. Unless it is packed, nothing is copied and views are of `bytes`.
+ *
+ * @category decoding
+ * @since 0.1.0
+ */
+export const read = <T extends Model.Any>(
+  type: T,
+  bytes: Uint8Array,
+  options?: Model.DecodeOptions,
+): Effect.Effect<Reader<T>, ReadError> =>
+  root.attempt(() => root.readRoot(type, framing.deserialize(bytes, options))) as Effect.Effect<Reader<T>, ReadError>
+
+/**
+ * Copies one framed message to a plain value.
+ *
+ * @category decoding
+ * @since 0.1.0
+ */
+export const decode = <T extends Model.Any>(
+  type: T,
+  bytes: Uint8Array,
+  options?: Model.DecodeOptions,
+): Effect.Effect<Value<T>, ReadError | InvalidValue> =>
+  root.attempt(() => root.toValue(type, framing.deserialize(bytes, options))) as Effect.Effect<
+    Value<T>,
+    ReadError | InvalidValue
+  >
+
+/**
+ * Reads framed messages that follow each other in a stream of bytes, however it is cut into chunks.
+ *
+ * @category decoding
+ * @since 0.1.0
+ */
+export const readStream = <T extends Model.Any, E, R>(
+  type: T,
+  bytes: Stream.Stream<Uint8Array, E, R>,
+  options?: Model.DecodeOptions,
+): Stream.Stream<Reader<T>, E | ReadError, R> =>
+  Stream.mapEffect(framing.frames(bytes, options), (frame) => read(type, frame, { ...options, packed: false }))

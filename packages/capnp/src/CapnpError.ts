@@ -20,13 +20,13 @@ export class MalformedMessage extends Data.TaggedError("MalformedMessage")<{ rea
 }
 
 /**
- * Reading went past a limit. `option` names the member of `Capnp.ReadOptions` that raises it.
+ * Reading went past a limit. `option` names the member of `Capnp.DecodeOptions` that raises it.
  *
  * @category errors
  * @since 0.1.0
  */
 export class ReadLimitExceeded extends Data.TaggedError("ReadLimitExceeded")<{
-  readonly option: "maxTraversalBytes" | "maxDepth" | "maxSegments"
+  readonly option: "maxTraversalBytes" | "maxDepth" | "maxSegments" | "maxMessageBytes"
   readonly limit: number
 }> {
   override get message(): string {

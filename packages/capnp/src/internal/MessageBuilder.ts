@@ -29,6 +29,11 @@ export class MessageBuilder {
     return this.started ? this.segments.length : 0
   }
 
+  /** The size of the message so far. */
+  get byteLength(): number {
+    return this.segments.length === 0 ? 0 : this.earlierBytes + this.used(this.segments.length - 1)
+  }
+
   region(index: number): FreshRegion {
     return this.segments[index]!.region as FreshRegion
   }
@@ -100,8 +105,7 @@ export class MessageBuilder {
   }
 
   private grow(minBytes: number): Segment {
-    const count = this.segments.length
-    const usedBytes = count === 0 ? 0 : this.earlierBytes + this.used(count - 1)
+    const usedBytes = this.byteLength
     const region = this.allocator.allocate(minBytes, usedBytes)
     if (region.length < minBytes) throw new Error(`An allocator gave ${region.length} bytes in place of ${minBytes}`)
     this.earlierBytes = usedBytes

@@ -4,7 +4,7 @@ import type { FieldType } from "./descriptor.ts"
 import { invalid, released } from "./failures.ts"
 import { HeapRegion } from "./heap.ts"
 import { MessageBuilder } from "./MessageBuilder.ts"
-import type { MessageReader, Segment } from "./MessageReader.ts"
+import { MessageReader, noLimits, type Segment } from "./MessageReader.ts"
 import { follow, type Target } from "./pointers.ts"
 import { isType, rootOf } from "./type.ts"
 
@@ -61,6 +61,11 @@ const standalone = (write: (segment: Segment, at: number) => void): AnyPointerRe
 
 export const makeAnyPointer = (type: unknown, init: unknown): AnyPointerReader =>
   standalone((segment, at) => pointerCodecOf(type, "an AnyPointer").write(segment, at, init))
+
+export const anyPointerFromBase64 = (base64: string): AnyPointerReader => {
+  const first = new MessageReader([HeapRegion.fromBase64(base64)], noLimits).first()
+  return new AnyPointerReader(follow(first, first.start), 1, first)
+}
 
 let nullPointer: AnyPointerReader | undefined
 export const nullAnyPointer = (): AnyPointerReader => (nullPointer ??= standalone(() => {}))

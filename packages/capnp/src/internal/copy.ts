@@ -1,6 +1,8 @@
 // Deep copies and erasure, which need no schema.
 import { newList, newStruct, newStructList } from "./allocate.ts"
-import { type MessageBuilder, padded, zero } from "./MessageBuilder.ts"
+import { malformed } from "./failures.ts"
+import { HeapRegion } from "./heap.ts"
+import { MessageBuilder, padded, zero } from "./MessageBuilder.ts"
 import type { MessageReader, Segment } from "./MessageReader.ts"
 import { ElementSize, follow, Kind, listAt, type ListRef, structAt, type StructRef, type Target } from "./pointers.ts"
 
@@ -43,6 +45,15 @@ export const copyMessage = (from: MessageReader, to: MessageBuilder): void => {
   const source = from.first()
   const first = to.begin()
   from.traverse(0, () => copyTarget(follow(source, source.start), 1, first, first.start))
+}
+
+/** A message in one segment with no far pointers. `copy` sets its root, and copies at most `byteLength` bytes. */
+export const flatCopy = (byteLength: number, copy: (segment: Segment, at: number) => void): Uint8Array<ArrayBuffer> => {
+  const allocate = (_minBytes: number, usedBytes: number): HeapRegion =>
+    usedBytes === 0 ? HeapRegion.over(new Uint8Array(byteLength + 8), true) : malformed("some of its objects overlap")
+  const first = new MessageBuilder({ allocate }).begin()
+  copy(first, first.start)
+  return new Uint8Array(first.bytes.buffer as ArrayBuffer, 0, first.end)
 }
 
 const eraseChildren = ({ segment, start, dataBytes, pointers }: StructRef): void => {

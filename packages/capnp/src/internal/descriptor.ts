@@ -13,8 +13,8 @@ export type FieldType =
   | "Data"
   | "AnyPointer"
   | Any
-  /** A struct type that is not defined yet. */
-  | (() => Any)
+  /** A type that is not defined yet. */
+  | (() => FieldType)
   /** With `plain`, the Value of a numeric list is an Array instead of a typed array. */
   | { readonly list: FieldType; readonly plain?: boolean }
   | { readonly enum: ReadonlyArray<string> }
@@ -25,8 +25,6 @@ interface Member {
   readonly name: string
   /** The discriminant, if this is a member of the anonymous union. */
   readonly tag?: number
-  /** Its name in JSON, if that differs. */
-  readonly json?: string
 }
 
 export interface Slot extends Member {
@@ -37,7 +35,7 @@ export interface Slot extends Member {
   readonly default?: number | bigint | boolean | string
   /** What a null pointer is read as, in place of the default. */
   readonly absent?: "undefined" | "null"
-  /** Whether a Value leaves it out when it is undefined. */
+  /** Whether a Value leaves it out when it is undefined or a null pointer. */
   readonly optionalKey?: boolean
   /** Whether an Init must have it. */
   readonly required?: boolean

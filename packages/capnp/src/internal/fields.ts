@@ -56,9 +56,9 @@ const scalarAccessor = (slot: Slot, codec: ScalarCodec, field: string): Accessor
 }
 
 /** The root of a one-segment message in base 64, as if it were part of the message of `from`. */
-export const embedded = (base64: string, from: Segment): Target | undefined => {
+const embedded = (base64: string, from: Segment): Target | undefined => {
   // A copy each time, since a user may write to the views of it.
-  const segment = new Segment(from.message, HeapRegion.over(new Uint8Array(Buffer.from(base64, "base64"))), 0)
+  const segment = new Segment(from.message, HeapRegion.fromBase64(base64), 0)
   return follow(segment, segment.start)
 }
 
@@ -68,9 +68,9 @@ const pointerAccessor = (slot: Slot, codec: PointerCodec): Accessor => {
   const nothing = absent === "null" ? null : undefined
   const at = (struct: StructRef): number => struct.start + struct.dataBytes + offset * 8
 
-  const getter = (read: PointerCodec["read"]): Accessor["get"] => {
+  const getter = (read: PointerCodec["read"], defaults: boolean): Accessor["get"] => {
     const whenNull = ({ segment, depth }: StructRef): unknown => {
-      if (absent !== undefined) return nothing
+      if (!defaults) return nothing
       if (typeof fallback !== "string") return read(undefined, depth + 1, segment)
       return slot.type === "Text" ? fallback : read(embedded(fallback, segment), depth + 1, segment)
     }
@@ -88,8 +88,8 @@ const pointerAccessor = (slot: Slot, codec: PointerCodec): Accessor => {
   }
   return {
     keep: true,
-    get: getter(codec.read),
-    value: getter(codec.value),
+    get: getter(codec.read, absent === undefined),
+    value: getter(codec.value, absent === undefined && slot.optionalKey !== true),
     has: (struct) => offset < struct.pointers && !isNull(struct.segment, at(struct)),
     fill,
     set: (struct, value) =>

@@ -20,6 +20,10 @@ export class HeapRegion implements FreshRegion {
     return new HeapRegion(new DataView(buffer), Buffer.from(buffer), byteOffset, byteLength, zeroed)
   }
 
+  static fromBase64(base64: string): HeapRegion {
+    return HeapRegion.over(new Uint8Array(Buffer.from(base64, "base64")))
+  }
+
   slice(offset: number, length: number): HeapRegion {
     return new HeapRegion(this.data, this.bytes, this.start + offset, length, false)
   }

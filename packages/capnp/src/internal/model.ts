@@ -53,6 +53,28 @@ export interface ReadOptions {
 }
 
 /**
+ * How a message lies in bytes.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export interface EncodeOptions {
+  /** Whether zero bytes are squeezed out, as by `capnp convert binary:packed`. The default is false. */
+  readonly packed?: boolean | undefined
+}
+
+/**
+ * How a message lies in bytes, and the limits on reading it.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export interface DecodeOptions extends EncodeOptions, ReadOptions {
+  /** The size of one message, once unpacked. The default is 4 GiB. */
+  readonly maxMessageBytes?: number | undefined
+}
+
+/**
  * A member of a union that this version of the schema does not have.
  *
  * @category models
@@ -106,7 +128,7 @@ interface Scalars {
   AnyPointer: AnyPointer
 }
 
-interface TypedArrays {
+export interface TypedArrays {
   Int8: Int8Array
   Int16: Int16Array
   Int32: Int32Array
@@ -162,11 +184,25 @@ export interface IsReader {
 
 type IsUnion<A, All = A> = A extends unknown ? ([All] extends [A] ? false : true) : never
 
+/** The structs that a Schema makes members of a union: those with one literal for a `_tag`. */
+type Tagged<V> = V extends { readonly _tag: infer Tag extends string }
+  ? string extends Tag
+    ? never
+    : true extends IsUnion<Tag>
+      ? never
+      : V
+  : never
+
 /** What a newer schema may add to a Schema's union or literals. Generated types spell it out themselves. */
 type Newer<V, S extends Source> = S extends "capnp"
   ? never
-  : | (true extends IsUnion<Extract<V, { readonly _tag: string }>> ? UnknownMember & IsReader : never)
-    | (true extends IsUnion<Extract<V, string>> ? number : never)
+  : V extends string
+    ? {} extends Record<V, 0>
+      ? never
+      : number
+    : [Tagged<V>] extends [never]
+      ? never
+      : UnknownMember & IsReader
 
 /** The reader of a value. */
 export type Lazy<V, S extends Source> = LazyCase<V, S> | Newer<V, S>
@@ -179,7 +215,7 @@ type LazyCase<V, S extends Source> = V extends Primitive | TypedArray | AnyPoint
       : [E] extends [bigint]
         ? BigArray
         : List<Lazy<E, S>>
-    : { readonly [K in keyof V]: Lazy<V[K], S> } & IsReader
+    : { readonly [K in keyof V]: K extends "_tag" ? V[K] : Lazy<V[K], S> } & IsReader
 
 /** What can be written as a value. */
 export type Loose<V, S extends Source> = LooseCase<V, S> | Extract<Newer<V, S>, object>
@@ -217,7 +253,7 @@ export type InPlace<V, S extends Source> = [V] extends [Primitive]
       ? [E] extends [number | bigint]
         ? LazyCase<V, S>
         : ListBuilder<Loose<E, S>, InitArguments<E>, InPlace<E, S>>
-      : [S, true] extends ["schema", IsUnion<V>]
+      : [S, V] extends ["schema", Tagged<V>]
         ? CaseBuilder<V>
         : StructBuilder<V, S>
 
@@ -253,9 +289,17 @@ export interface Struct<V> extends Type<V, Loose<V, "capnp">, Lazy<V, "capnp">, 
  * @category models
  * @since 0.1.0
  */
-export interface FromSchema<Value, Encoded = Value> extends Type<
-  Value,
-  [Value] extends [Encoded] ? Loose<Encoded, "schema"> : Value | Lazy<Encoded, "schema">,
-  Lazy<Encoded, "schema">,
-  InPlace<Encoded, "schema">
-> {}
+export interface FromSchema<Value, Encoded = Value>
+  extends
+    Type<
+      Value,
+      [Value] extends [Encoded] ? Loose<Encoded, "schema"> : Value | Lazy<Encoded, "schema">,
+      Lazy<Encoded, "schema">,
+      InPlace<Encoded, "schema">
+    >,
+    IsFromSchema {}
+
+/** Marks the types that Schemas define, for the compiler only. */
+export interface IsFromSchema {
+  readonly "~effect-ipc/Capnp/FromSchema": true
+}

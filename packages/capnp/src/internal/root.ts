@@ -1,5 +1,6 @@
 // Whole messages, as the other packages use them.
-import { InvalidValue } from "../CapnpError.ts"
+import * as Effect from "effect/Effect"
+import { type CapnpError, InvalidValue, isCapnpError } from "../CapnpError.ts"
 import { AnyPointerReader } from "./anyPointer.ts"
 import { invalid, isStackOverflow, released } from "./failures.ts"
 import { ListReader } from "./List.ts"
@@ -10,6 +11,16 @@ import { follow } from "./pointers.ts"
 import { RefOf, type StructReader } from "./specialize.ts"
 import { originOf } from "./StructCodec.ts"
 import { rootOf } from "./type.ts"
+
+/** Runs synchronous code that uses readers or builders. Any other exception is a defect. */
+export const attempt = <A>(run: () => A): Effect.Effect<A, CapnpError> =>
+  Effect.suspend(() => {
+    try {
+      return Effect.succeed(run())
+    } catch (error) {
+      return isCapnpError(error) ? Effect.fail(error) : Effect.die(error)
+    }
+  })
 
 /** The members of the top-level union, in order. */
 export const kindsOf = (type: Any): ReadonlyArray<string> => rootOf(type).kinds

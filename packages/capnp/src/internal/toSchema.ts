@@ -54,7 +54,7 @@ const schemaOfType = (type: FieldType): Schema.Top => {
     case "AnyPointer":
       return anyPointerSchema()
   }
-  if (typeof type === "function") return Schema.suspend(() => type().schema)
+  if (typeof type === "function") return Schema.suspend(() => schemaOfType(type()))
   if ("constant" in type) return Schema.Null
   if ("enum" in type) return Schema.Literals(type.enum)
   if (!("list" in type)) return Schema.suspend(() => type.schema)
@@ -63,7 +63,7 @@ const schemaOfType = (type: FieldType): Schema.Top => {
 
 const schemaOfField = (field: Field): Schema.Top => {
   if (isGroup(field)) return schemaOfShape(field)
-  return field.absent === undefined ? schemaOfType(field.type) : Schema.optionalKey(schemaOfType(field.type))
+  return field.optionalKey === true ? Schema.optionalKey(schemaOfType(field.type)) : schemaOfType(field.type)
 }
 
 const schemaOfShape = ({ fields, tagOffset }: Shape): Schema.Top => {

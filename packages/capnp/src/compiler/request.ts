@@ -1,0 +1,242 @@
+// Reads the compiler's CodeGeneratorRequest, with capnp-ts.
+import * as capnp from "capnp-ts"
+import * as std from "capnp-ts/src/std/schema.capnp.js"
+import { anyPointerFromBase64 } from "../internal/anyPointer.ts"
+import { copyTarget, flatCopy } from "../internal/copy.ts"
+import { deserialize } from "../internal/framing.ts"
+import { HeapRegion } from "../internal/heap.ts"
+import { MessageReader, noLimits, type Segment } from "../internal/MessageReader.ts"
+import type { AnyPointer, Struct } from "../internal/model.ts"
+import { follow } from "../internal/pointers.ts"
+import { has } from "../internal/root.ts"
+import { defineStruct } from "../internal/toSchema.ts"
+import type {
+  Compiled,
+  Declaration,
+  Encoded,
+  FieldDeclaration,
+  JsonOptions,
+  ShapeDeclaration,
+  TypeRef,
+} from "./declarations.ts"
+
+/** In the order of schema.capnp's Type union. */
+const primitives: ReadonlyArray<TypeRef & string> = [
+  "Void",
+  "Bool",
+  "Int8",
+  "Int16",
+  "Int32",
+  "Int64",
+  "UInt8",
+  "UInt16",
+  "UInt32",
+  "UInt64",
+  "Float32",
+  "Float64",
+  "Text",
+  "Data",
+]
+
+const noDiscriminant = 0xffff
+
+/** The shape of json.capnp's FlattenOptions and DiscriminatorOptions. */
+const TwoTexts: Struct<{ first: string; second: string }> = defineStruct<never>({
+  name: "TwoTexts",
+  dataWords: 0,
+  pointers: 2,
+  fields: [
+    { name: "first", type: "Text", offset: 0 },
+    { name: "second", type: "Text", offset: 1 },
+  ],
+})
+
+/** capnp-ts would widen the elements that an older compiler wrote, and it breaks their null pointers in doing so. */
+const listAsWritten = <S extends capnp.Struct>(
+  owner: capnp.Struct,
+  index: number,
+  Element: capnp.StructCtor<S>,
+): Array<S> => {
+  const List = capnp.CompositeList(Element)
+  Object.assign(List._capnp, { compositeSize: new capnp.ObjectSize(0, 0) })
+  return capnp.Struct.getList(index, List, owner).toArray()
+}
+
+interface Scope {
+  readonly id: bigint
+  readonly index: number
+  readonly name: string
+}
+
+class Request {
+  readonly files: ReadonlyArray<std.CodeGeneratorRequest_RequestedFile>
+  private readonly nodes: ReadonlyMap<bigint, std.Node>
+  private readonly sources: ReadonlyMap<bigint, std.Node_SourceInfo>
+  /** The same bytes as capnp-ts has, at the same offsets, and safe from its writes. */
+  private readonly original: Segment
+  private readonly declarations = new Map<bigint, Declaration | undefined>()
+
+  constructor(bytes: Uint8Array) {
+    const framed = deserialize(bytes)
+    const first = framed.first()
+    const flat = flatCopy(bytes.length, (segment, at) => copyTarget(follow(first, first.start), 1, segment, at))
+    this.original = new MessageReader([HeapRegion.over(flat)], noLimits).first()
+    const message = new capnp.Message(flat.slice().buffer, false, true)
+    message._capnp.traversalLimit = Infinity
+    const root = new std.CodeGeneratorRequest(message.getSegment(0), 0)
+    this.nodes = new Map(listAsWritten(root, 0, std.Node).map((node) => [node.id, node]))
+    this.files = listAsWritten(root, 1, std.CodeGeneratorRequest_RequestedFile)
+    this.sources = new Map(listAsWritten(root, 3, std.Node_SourceInfo).map((source) => [source.id, source]))
+  }
+
+  private node(id: bigint): std.Node {
+    const node = this.nodes.get(id)
+    if (node === undefined) throw new Error(`it lacks the node @0x${id.toString(16)}`)
+    return node
+  }
+
+  /** The Text in a struct's first pointer. capnp-ts refuses bytes that are not UTF-8, which a comment may hold. */
+  private text(owner: capnp.Struct | undefined): string {
+    const base64 = owner && this.pointer(owner)
+    return base64 === undefined ? "" : (anyPointerFromBase64(base64).as("Text") as string)
+  }
+
+  /** A struct's first pointer, as a message of its own in base 64. */
+  private pointer(owner: capnp.Struct): string | undefined {
+    const target = follow(this.original, capnp.Struct.getPointer(0, owner).byteOffset)
+    if (target === undefined) return undefined
+    return Buffer.from(flatCopy(this.original.end, (segment, at) => copyTarget(target, 1, segment, at))).toString(
+      "base64",
+    )
+  }
+
+  private value(value: std.Value): Encoded | undefined {
+    const which = value.which()
+    if (which === std.Value_Which.VOID || which === std.Value_Which.INTERFACE) return undefined
+    if (which === std.Value_Which.TEXT) return this.text(value)
+    if (which === std.Value_Which.ENUM) return value.enum
+    if (which > std.Value_Which.TEXT) return this.pointer(value)
+    return value[primitives[which]!.toLowerCase() as "bool" | "int8" | "int64"]
+  }
+
+  private json(annotations: capnp.List<std.Annotation>): JsonOptions {
+    const options: JsonOptions = {}
+    const texts = ({ value }: std.Annotation): Array<string | undefined> => {
+      const reader = (anyPointerFromBase64(this.pointer(value) ?? "AAAAAAAAAAA=") as AnyPointer).as(TwoTexts)
+      return (["first", "second"] as const).map((name) => (has(reader, name) ? reader[name] : undefined))
+    }
+    for (const annotation of annotations.toArray()) {
+      const { id } = annotation
+      if (id === 0xfa5b1fd61c2e7c3dn) options.name = this.text(annotation.value)
+      if (id === 0x82d3e852af0336bfn) options.flatten = texts(annotation)[0] ?? ""
+      if (id === 0xcfa794e8d19a0162n)
+        options.discriminator = { name: texts(annotation)[0], valueName: texts(annotation)[1] }
+      if (id === 0xd7d879450a253e4bn) options.encoding = "base64"
+      if (id === 0xf061e22f0ae5c7b5n) options.encoding = "hex"
+    }
+    return options
+  }
+
+  private parametersOf(node: std.Node): Array<Scope> {
+    if (!node.isGeneric) return []
+    const own = node.parameters.map(({ name }, index) => ({ id: node.id, index, name }))
+    return [...this.parametersOf(this.node(node.scopeId)), ...own]
+  }
+
+  /** Undefined for a capability, or a list of them. */
+  private type(type: std.Type, scopes: ReadonlyArray<Scope>): TypeRef | undefined {
+    const parameter = (id: bigint, index: number): TypeRef => {
+      const found = scopes.findIndex((scope) => scope.id === id && scope.index === index)
+      return found < 0 ? "AnyPointer" : { parameter: found }
+    }
+    if (type.isList()) {
+      const list = this.type(type.list.elementType, scopes)
+      return list && { list }
+    }
+    if (type.isEnum()) return { enum: type.enum.typeId }
+    if (type.isStruct()) {
+      const { typeId, brand } = type.struct
+      const argumentFor = ({ id, index }: Scope): TypeRef => {
+        const bound = brand.scopes.toArray().find(({ scopeId }) => scopeId === id)
+        if (bound?.isInherit()) return parameter(id, index)
+        const binding = bound?.bind.toArray()[index]
+        return (binding?.isType() ? this.type(binding.type, scopes) : undefined) ?? "AnyPointer"
+      }
+      return { struct: typeId, arguments: this.parametersOf(this.node(typeId)).map(argumentFor) }
+    }
+    if (!type.isAnyPointer()) return primitives[type.which()]
+    const { anyPointer } = type
+    if (anyPointer.isParameter()) return parameter(anyPointer.parameter.scopeId, anyPointer.parameter.parameterIndex)
+    return anyPointer.isUnconstrained() && anyPointer.unconstrained.isCapability() ? undefined : "AnyPointer"
+  }
+
+  private memberDocs(id: bigint): Array<string> {
+    return this.sources.get(id)?.members.map((member) => this.text(member)) ?? []
+  }
+
+  private shape({ id, struct }: std.Node, scopes: ReadonlyArray<Scope>): ShapeDeclaration {
+    const docs = this.memberDocs(id)
+    const fields = struct.fields.toArray().flatMap((field, index): Array<FieldDeclaration> => {
+      const tag = field.discriminantValue === noDiscriminant ? undefined : field.discriminantValue
+      const common = { name: field.name, doc: docs[index] ?? "", json: this.json(field.annotations), tag }
+      if (field.isGroup()) return [{ ...common, ...this.shape(this.node(field.group.typeId), scopes) }]
+      const { slot } = field
+      const type = this.type(slot.type, scopes)
+      // A capability is skipped, but a union still has to tell when it is the current member.
+      if (type === undefined)
+        return tag === undefined ? [] : [{ ...common, type: "Void", offset: 0, default: undefined }]
+      const fallback = slot.hadExplicitDefault ? this.value(slot.defaultValue) : undefined
+      return [{ ...common, type, offset: slot.offset, default: fallback }]
+    })
+    return { fields, tagOffset: struct.discriminantCount > 0 ? struct.discriminantOffset : undefined }
+  }
+
+  private fileOf(node: std.Node): std.Node {
+    return node.isFile() ? node : this.fileOf(this.node(node.scopeId))
+  }
+
+  private declare(node: std.Node): Declaration | undefined {
+    const { id } = node
+    const file = this.fileOf(node).displayName
+    const name = node.displayName.slice(file.length + 1)
+    const common = { id, file, name, doc: this.text(this.sources.get(id)), json: this.json(node.annotations) }
+    if (node.isStruct()) {
+      const scopes = this.parametersOf(node)
+      const { dataWordCount: dataWords, pointerCount: pointers } = node.struct
+      const parameters = scopes.map((scope) => scope.name)
+      return { kind: "struct", ...common, parameters, dataWords, pointers, ...this.shape(node, scopes) }
+    }
+    if (node.isEnum()) {
+      const docs = this.memberDocs(id)
+      const enumerants = node.enum.enumerants.map(({ name, annotations }, index) => ({
+        name,
+        doc: docs[index] ?? "",
+        json: this.json(annotations),
+      }))
+      return { kind: "enum", ...common, enumerants }
+    }
+    const type = node.isConst() ? this.type(node.const.type, []) : undefined
+    return type && { kind: "const", ...common, type, value: this.value(node.const.value) }
+  }
+
+  /** Undefined for an interface or an annotation. */
+  declaration(id: bigint): Declaration | undefined {
+    if (!this.declarations.has(id)) this.declarations.set(id, this.declare(this.node(id)))
+    return this.declarations.get(id)
+  }
+
+  declarationsIn(id: bigint): Array<Declaration> {
+    return this.node(id)
+      .nestedNodes.toArray()
+      .flatMap((nested) => [this.declaration(nested.id) ?? [], this.declarationsIn(nested.id)].flat())
+  }
+}
+
+/** It, and the `declaration` of its result, throw if the bytes are not a request. */
+export const parseRequest = (bytes: Uint8Array): Compiled => {
+  const request = new Request(bytes)
+  return {
+    files: request.files.map(({ id, filename }) => ({ name: filename, declarations: request.declarationsIn(id) })),
+    declaration: (id) => request.declaration(id)!,
+  }
+}

@@ -1,0 +1,44 @@
+import { Capnp, CapnpError } from "#capnp"
+import { printable } from "#core/internal"
+import * as Argument from "effect/cli/Argument"
+import * as Command from "effect/cli/Command"
+import * as Flag from "effect/cli/Flag"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Stdio from "effect/Stdio"
+import * as Stream from "effect/Stream"
+import { compiler, importPaths, toggle } from "./schemaFlags.ts"
+
+const limit = (name: string, description: string): Flag.Flag<number | undefined> =>
+  Flag.Int(name).pipe(Flag.withDescription(description), Flag.optional, Flag.map(Option.getOrUndefined))
+
+export const decode = Command.make(
+  "decode",
+  {
+    schema: Argument.String("schema").pipe(Argument.withDescription("A .capnp file")),
+    name: Argument.String("type").pipe(Argument.withDescription("The root struct, such as Body or Outer.Inner")),
+    importPaths,
+    packed: toggle("packed", "The input is packed"),
+    json: toggle("json", "Print each message on one line"),
+    maxDepth: limit("max-depth", "How deeply a message may nest"),
+    maxSegments: limit("max-segments", "How many segments a message may have"),
+    maxTraversalBytes: limit("max-traversal-bytes", "How many bytes reading a message may visit"),
+    maxMessageBytes: limit("max-message-bytes", "How large a message may be"),
+  },
+  Effect.fnUntraced(function* ({ schema, name, importPaths, json, ...options }) {
+    const { loadType, toJson } = yield* compiler
+    const type = yield* loadType(schema, name, importPaths)
+    const stdio = yield* Stdio.Stdio
+    // JSON lets through some characters that a terminal acts on.
+    const show = (text: string): string => (process.stdout.isTTY ? text.split("\n").map(printable).join("\n") : text)
+    yield* Capnp.readStream(type, stdio.stdin, options).pipe(
+      Stream.orElseIfEmpty(() => Stream.fail(new CapnpError.MalformedMessage({ detail: "standard input is empty" }))),
+      Stream.mapEffect((reader) => toJson(type, reader, { short: json })),
+      Stream.map((text) => `${show(text)}\n`),
+      Stream.run(stdio.stdout()),
+    )
+  }),
+).pipe(
+  Command.withDescription("Print the Cap'n Proto messages on standard input as JSON"),
+  Command.withExamples([{ command: "effect-ipc decode cache.capnp Body < message.bin" }]),
+)
