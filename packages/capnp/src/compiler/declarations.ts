@@ -79,9 +79,16 @@ export interface ConstDeclaration extends Declared {
 
 export type Declaration = StructDeclaration | EnumDeclaration | ConstDeclaration
 
+export interface RequestedFile {
+  /** As `Declaration.file` has it. For a file that another imports, that is relative to an import path. */
+  readonly name: string
+  /** Where it is, relative to the other files. */
+  readonly path: string
+  readonly declarations: ReadonlyArray<Declaration>
+}
+
 export interface Compiled {
-  /** The files that were asked for, with their declarations in order. */
-  readonly files: ReadonlyArray<{ readonly name: string; readonly declarations: ReadonlyArray<Declaration> }>
+  readonly files: ReadonlyArray<RequestedFile>
   readonly declaration: (id: bigint) => Declaration
 }
 

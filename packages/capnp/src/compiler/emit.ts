@@ -67,8 +67,12 @@ class Module {
     this.file = file
   }
 
+  private pathOf(file: string): string | undefined {
+    return this.compiled.files.find(({ name }) => name === file)?.path
+  }
+
   private isGenerated(file: string): boolean {
-    return this.compiled.files.some(({ name }) => name === file)
+    return this.pathOf(file) !== undefined
   }
 
   private nameOf(id: bigint): string {
@@ -245,7 +249,7 @@ class Module {
     const imports = [...this.aliases]
       .filter(([file]) => this.isGenerated(file))
       .map(([file, alias]) => {
-        const path = posix.relative(posix.dirname(this.file), file)
+        const path = posix.relative(posix.dirname(this.pathOf(this.file)!), this.pathOf(file)!)
         return `import * as ${alias} from ${literal(`${path.startsWith("../") ? "" : "./"}${path}.${options.importExtension ?? "js"}`)}`
       })
     const header = [
@@ -264,7 +268,7 @@ export interface GeneratedFile {
 }
 
 export const emit = (compiled: Compiled, options: EmitOptions): Array<GeneratedFile> =>
-  compiled.files.map(({ name, declarations }) => ({
-    path: `${name}.ts`,
+  compiled.files.map(({ name, path, declarations }) => ({
+    path: `${path}.ts`,
     text: new Module(compiled, name).text(declarations, options),
   }))

@@ -21,9 +21,13 @@ export { CompilerError, type EmitOptions, type GeneratedFile }
 /** A type whose fields are only known at run time. */
 export type LoadedType = Type<unknown, unknown, { readonly [field: string]: unknown }, unknown>
 
-const withRequest = <A>(request: Uint8Array, use: (compiled: Compiled) => A): Effect.Effect<A, CompilerError> =>
+const withRequest = <A>(
+  request: Uint8Array,
+  use: (compiled: Compiled) => A,
+  paths?: ReadonlyArray<string>,
+): Effect.Effect<A, CompilerError> =>
   Effect.try({
-    try: () => use(parseRequest(request)),
+    try: () => use(parseRequest(request, paths)),
     catch: (error) =>
       error instanceof CompilerError
         ? error
@@ -65,8 +69,13 @@ export interface GenerateOptions extends EmitOptions {
 }
 
 /** The modules that `generate` would write. */
-export const render = (options: GenerateOptions): Effect.Effect<ReadonlyArray<GeneratedFile>, CompilerError> =>
-  Effect.flatMap(compile(options.files, options.importPaths ?? []), (request) => plugin(request, options))
+export const render = (options: GenerateOptions): Effect.Effect<ReadonlyArray<GeneratedFile>, CompilerError> => {
+  const directory = commonDirectory(options.files)
+  const paths = [...new Set(options.files.map((file) => Path.relative(directory, file)))]
+  return Effect.flatMap(compile(options.files, options.importPaths ?? []), (request) =>
+    withRequest(request, (compiled) => emit(compiled, options), paths),
+  )
+}
 
 /** Writes `X.capnp.ts` for each `X.capnp`, and gives the paths. */
 export const generate = (options: GenerateOptions): Effect.Effect<ReadonlyArray<string>, CompilerError> =>

@@ -10,6 +10,7 @@ export interface JsonObject {
 /** C's `%g`, without a plus sign in the exponent. */
 const general = (value: number, precision: number): string => {
   // C rounds a tie to even, and JavaScript away from zero.
+  // oxlint-disable-next-line oxc/number-arg-out-of-range -- the limit has been 100 since ES2018
   const tie = new RegExp(`^(-?\\d\\.\\d{${precision - 2}}[02468])50*(e.*)$`).exec(value.toExponential(100))
   const [mantissa, power] = (tie === null ? value.toExponential(precision - 1) : tie[1]! + tie[2]!).split("e") as [
     string,

@@ -233,10 +233,14 @@ class Request {
 }
 
 /** It, and the `declaration` of its result, throw if the bytes are not a request. */
-export const parseRequest = (bytes: Uint8Array): Compiled => {
+export const parseRequest = (bytes: Uint8Array, paths: ReadonlyArray<string> = []): Compiled => {
   const request = new Request(bytes)
   return {
-    files: request.files.map(({ id, filename }) => ({ name: filename, declarations: request.declarationsIn(id) })),
+    files: request.files.map(({ id, filename }, index) => ({
+      name: filename,
+      path: paths[index] ?? filename,
+      declarations: request.declarationsIn(id),
+    })),
     declaration: (id) => request.declaration(id)!,
   }
 }
