@@ -3,6 +3,7 @@
 
 #include <sys/mman.h>
 
+#include <atomic>
 #include <memory>
 #include <unordered_set>
 
@@ -10,13 +11,24 @@
 
 namespace ipc {
 
+// A mapping in which truncation.cc handles SIGBUS. Free for another while `start` is 0.
+struct Guard {
+  Guard* const next;
+  std::atomic<uintptr_t> start{0}, end{0};
+  std::atomic<bool> truncated{false};
+};
+
 // Unmapped when its last buffer is finalized, never sooner: ArrayBuffer.prototype.transfer can outwit a detach.
 struct Mapping {
   Mapping(uint8_t* data, size_t size) : data(data), size(size) {}
-  ~Mapping() { munmap(data, size); }
+  ~Mapping() {
+    if (guard != nullptr) guard->start = 0;
+    munmap(data, size);
+  }
   uint8_t* const data;
   const size_t size;
   std::unordered_set<int64_t> tickets;
+  Guard* guard = nullptr;
 };
 using Share = std::shared_ptr<Mapping>;
 

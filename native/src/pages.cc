@@ -1,5 +1,6 @@
 // The pages of a mapping: making them ahead of use, and dropping the private copies that writes left.
 #include <fcntl.h>
+#include <sys/ioctl.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -36,10 +37,46 @@ int Drop(uint8_t* data, size_t count) { return madvise(data, count * kPage, MADV
 
 bool IsCopy(uint64_t entry) { return (entry & (kPresent | kSwapped)) != 0 && (entry & kFileBacked) == 0; }
 
+// PAGEMAP_SCAN, of Linux 6.7, which older headers lack.
+struct Scan {
+  uint64_t size, flags, start, end, walk_end, runs, run_count, max_pages, inverted, all_of, any_of, returned;
+};
+struct Run {
+  uint64_t start, end, categories;
+};
+constexpr uint64_t kIsFile = 1 << 2, kIsPresent = 1 << 3, kIsSwapped = 1 << 4;
+
+// Several times quicker than reading an entry a page. False if the kernel cannot do it.
+bool DropByScan(int pagemap, Pages pages) {
+  Run runs[64];
+  const uint64_t start = reinterpret_cast<uintptr_t>(pages.data), end = start + pages.count * kPage;
+  Scan scan = {sizeof scan,
+               0,
+               start,
+               end,
+               0,
+               reinterpret_cast<uintptr_t>(runs),
+               std::size(runs),
+               0,
+               kIsFile,
+               kIsFile,
+               kIsPresent | kIsSwapped,
+               kIsFile};
+  for (; scan.start < end; scan.start = scan.walk_end) {
+    const int found = ioctl(pagemap, _IOWR('f', 16, Scan), &scan);
+    if (found < 0) return false;
+    for (const Run* run = runs; run < runs + found; ++run) {
+      if (Drop(pages.data + (run->start - start), (run->end - run->start) / kPage) < 0) return false;
+    }
+  }
+  return true;
+}
+
 Value DropWritten(Info info) {
   Pages left;
   if (!PagesOf(info, &left)) return Failure(info, EINVAL);
   const int pagemap = Int(info, 3);
+  if (DropByScan(pagemap, left)) return Number(info, 0);
   uint64_t entries[2048];
   while (left.count > 0) {
     const size_t count = std::min(left.count, std::size(entries));

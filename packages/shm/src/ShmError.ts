@@ -57,6 +57,18 @@ export class NoSpace extends Data.TaggedError("NoSpace")<{
 }
 
 /**
+ * Another process has held a classic pool's lock for too long, or has not finished creating the pool.
+ *
+ * @category errors
+ * @since 0.1.0
+ */
+export class PoolBusy extends Data.TaggedError("PoolBusy")<ErrorFields> {
+  override get message(): string {
+    return describe("another process is holding the pool; check whether it has been stopped, and try again", this)
+  }
+}
+
+/**
  * The arena's Scope has closed, or the object has been released. Getters and setters throw it.
  *
  * @category errors

@@ -1,7 +1,7 @@
 import { settle } from "#core/internal"
 import { native } from "#native"
 import { type Block, LendingArena, type LendingArenaOptions } from "../src/internal/index.ts"
-import { assert, describe, expect, it } from "@effect/vitest"
+import { assert, describe, expect, it, vi } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
 import { seeded } from "../../../test/support/random.ts"
 import { resourceCounts } from "../../../test/support/resources.ts"
@@ -163,6 +163,17 @@ describe("lending", () => {
       expect(next.start).toBe(block.start)
       expect(viewOf(yield* pass(next)).every((byte) => byte === 2)).toBe(true)
       expect(native.map(next.pool.fd, PAGE, 0)).toBeLessThan(0)
+    }),
+  )
+
+  it.live.each([true, false])("drops every page that was written to (with pagemap: %s)", (hasPagemap) =>
+    Effect.gen(function* () {
+      const { filled, pass } = yield* setUp()
+      if (!hasPagemap) vi.spyOn(native, "openPagemap").mockReturnValueOnce(-1)
+      const block = filled(500 * PAGE, 1)
+      const view = viewOf(yield* pass(block))
+      for (let page = 0; page < 500; page += 2) view[page * PAGE] = 9
+      expect(Buffer.alloc(block.length, 1).equals(viewOf(yield* pass(block)))).toBe(true)
     }),
   )
 

@@ -1,15 +1,102 @@
 import * as Effect from "effect/Effect"
-import type { Arena } from "../Arena.ts"
-import type { LendingArena } from "./lending/LendingArena.ts"
+import type * as Scope from "effect/Scope"
+import type { AllocateError, Arena, BorrowError, ClassicArena, LendError, Shared } from "../Arena.ts"
+import type { Layout } from "../Layout.ts"
+import { ArenaFull, InvalidUse } from "../ShmError.ts"
+import { attempt } from "./attempt.ts"
+import { ClassicPool } from "./classic/ClassicPool.ts"
+import { borrowClassic, ClassicSpace } from "./classic/ClassicSpace.ts"
+import { handleData } from "./handle.ts"
+import { LendingArena } from "./lending/LendingArena.ts"
+import { OwnedSpace } from "./lending/spaces.ts"
+import { type Codec, codecOf } from "./objects/Codec.ts"
+import { inScope, SharedObject, spaceOf } from "./objects/SharedObject.ts"
+import type { Kind, Space } from "./objects/Space.ts"
+import { bytes } from "./objects/vector.ts"
+import { readU64, write64 } from "./words.ts"
 
-const implementations = new WeakMap<Arena, LendingArena>()
+type Fill = (space: Space, at: number) => void
+type Construct = <A>(codec: Codec, fill: Fill, wait: boolean) => Effect.Effect<Shared<A>, AllocateError, Scope.Scope>
 
-/** The public face of an arena. Whoever made `arena` closes it. */
+const implementations = new WeakMap<Arena, LendingArena | ClassicPool>()
+
+const operations = (kind: Kind, construct: Construct): Pick<Arena, "allocate" | "construct"> => ({
+  allocate: (length, { uninitialized = false, wait = false } = {}) => {
+    const fill: Fill = (space, at) => {
+      if (length !== 0)
+        bytes.write(space, at, { start: space.allocate(length, !uninitialized), length, capacity: length })
+    }
+    return construct(bytes, fill, wait)
+  },
+  construct: (layout, input, { wait = false } = {}) =>
+    Effect.suspend(() => {
+      const codec = codecOf(layout, kind)
+      return construct(codec, (space, at) => input === undefined || codec.set(space, at, input), wait)
+    }),
+})
+
+/** The public face of a lending arena. Whoever made `arena` closes it. */
 export const fromLendingArena = (arena: LendingArena): Arena => {
-  const face: Arena = { kind: "lending", usage: Effect.sync(() => arena.usage) }
+  const construct: Construct = <A>(codec: Codec, fill: Fill, wait: boolean) => {
+    const build = (mayTrim = true): Shared<A> => {
+      try {
+        return new SharedObject(new OwnedSpace(arena, codec, fill), codec)
+      } catch (error) {
+        // The object's own first block may have been all that kept a pool, and so its share of the limit, in use.
+        if (mayTrim && error instanceof ArenaFull && error.requested <= error.limit && arena.trim()) return build(false)
+        throw error
+      }
+    }
+    return wait ? arena.whenRoom(build, inScope) : inScope(attempt<Shared<A>, AllocateError>(build))
+  }
+  const face: Arena = { kind: "lending", usage: Effect.sync(() => arena.usage), ...operations("lending", construct) }
   implementations.set(face, arena)
   return face
 }
 
+/** The public face of a classic pool. Whoever opened `pool` closes it. */
+export const fromClassicPool = (pool: ClassicPool): ClassicArena => {
+  const { name, resource } = pool
+  const construct: Construct = <A>(codec: Codec, fill: Fill, wait: boolean) => {
+    const build = (): Shared<A> => {
+      const space = new ClassicSpace(pool, codec)
+      space.construct((at) => fill(space, at))
+      return new SharedObject(space, codec)
+    }
+    return pool.retrying(build, inScope, wait)
+  }
+  const face: ClassicArena = {
+    kind: "classic",
+    name,
+    usage: Effect.sync(() => pool.usage),
+    ...operations("classic", construct),
+    lend: (shared) =>
+      attempt<Uint8Array, LendError>(() => {
+        const space = spaceOf(shared, ClassicSpace, resource)
+        if (space.pool !== pool) throw new InvalidUse({ resource, reason: "the object is in another arena" })
+        const handle = new Uint8Array(8)
+        write64(new DataView(handle.buffer), 0, space.lend())
+        return handle
+      }),
+    borrow: <A>(layout: Layout<A, never, unknown>, handle: Uint8Array) =>
+      inScope(
+        attempt<Shared<A>, BorrowError>(() =>
+          borrowClassic(pool, codecOf(layout, "classic"), readU64(handleData(handle, 8, resource), 0)),
+        ),
+      ),
+  }
+  implementations.set(face, pool)
+  return face
+}
+
 /** Undefined for a classic arena. */
-export const lendingArenaOf = (arena: Arena): LendingArena | undefined => implementations.get(arena)
+export const lendingArenaOf = (arena: Arena): LendingArena | undefined => {
+  const implementation = implementations.get(arena)
+  return implementation instanceof LendingArena ? implementation : undefined
+}
+
+/** Undefined for a lending arena. */
+export const classicPoolOf = (arena: Arena): ClassicPool | undefined => {
+  const implementation = implementations.get(arena)
+  return implementation instanceof ClassicPool ? implementation : undefined
+}

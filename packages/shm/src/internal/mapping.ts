@@ -37,6 +37,16 @@ export class Mapping {
     this.resource = resource
   }
 
+  /** For a named pool, which any process that may open it can shrink. */
+  surviveTruncation(): this {
+    native.guardMapping(this.buffer)
+    return this
+  }
+
+  get wasTruncated(): boolean {
+    return native.wasTruncated(this.buffer) === 1
+  }
+
   close(): void {
     native.detach(this.buffer)
   }

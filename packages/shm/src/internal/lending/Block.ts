@@ -39,6 +39,11 @@ export class Block extends Viewable implements FreshRegion {
     return !this.owned || this.arena.closed
   }
 
+  /** Whether a peer may be reading it. */
+  get isLent(): boolean {
+    return this.holds > 1 || this.abandoned
+  }
+
   /** Ends the owner's use, and empties its views. Calling it again does nothing. */
   release(): void {
     if (!this.owned) return

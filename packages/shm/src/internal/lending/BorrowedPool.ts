@@ -17,6 +17,7 @@ export class BorrowedPool {
   readonly shared: Mapping
   /** Loans in it, and one more until the owner removes it. */
   holds = 1
+  readonly named: boolean
   private readonly fd: number
   private copyOnWrite: Mapping | undefined
   private usesPagemap = false
@@ -25,17 +26,27 @@ export class BorrowedPool {
   private exposedTo = 0
 
   /** Takes the descriptor, unless it throws a MapError. */
-  constructor(arenaId: number, id: number, fd: number, size: number, resource: string) {
+  constructor(arenaId: number, id: number, fd: number, size: number, named: boolean, resource: string) {
+    this.named = named
     this.arenaId = arenaId
     this.id = id
     this.fd = fd
     this.shared = new Mapping(fd, size, READ_ONLY, resource)
+    if (named) this.shared.surviveTruncation()
+  }
+
+  get wasTruncated(): boolean {
+    return this.named && (this.shared.wasTruncated || this.copyOnWrite?.wasTruncated === true)
   }
 
   /** The private mapping, showing the owner's bytes in this range whatever was written there before. */
   freshView(start: number, length: number): Mapping {
     const { resource, size } = this.shared
-    const mapping = (this.copyOnWrite ??= new Mapping(this.fd, size, PRIVATE, resource))
+    if (this.copyOnWrite === undefined) {
+      this.copyOnWrite = new Mapping(this.fd, size, PRIVATE, resource)
+      if (this.named) this.copyOnWrite.surviveTruncation()
+    }
+    const mapping = this.copyOnWrite
     const from = start - (start % native.pageSize)
     if (from < this.exposedTo && start + length > this.exposedFrom) {
       if (!this.usesPagemap && pagemapUsers++ === 0) pagemap = native.openPagemap()

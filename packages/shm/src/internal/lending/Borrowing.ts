@@ -39,7 +39,7 @@ export class Borrowing {
     try {
       const reason = this.objection(id, size, named ? fstatSync(fd).size : native.sealedSize(fd))
       if (reason !== undefined) throw new LendingFailed({ resource: this.resource, reason })
-      this.pools.set(id, new BorrowedPool(arenaId, id, fd, size, this.resource))
+      this.pools.set(id, new BorrowedPool(arenaId, id, fd, size, named, this.resource))
     } catch (error) {
       native.close(fd)
       return error as LendingFailed | MapError
@@ -53,6 +53,11 @@ export class Borrowing {
   removePool(id: number): void {
     const pool = this.pools.get(id)
     if (this.pools.delete(id)) this.letGo(pool!)
+  }
+
+  /** The size of all the peer's pools. */
+  get capacity(): number {
+    return this.mappedBytes
   }
 
   /** Throws InvalidHandle or Released. */
@@ -69,6 +74,7 @@ export class Borrowing {
 
   borrow(poolId: number, offset: number, length: number): Loan {
     const pool = this.poolFor(poolId, offset, length)
+    if (pool.wasTruncated) throw new InvalidHandle({ resource: this.resource, detail: `pool ${poolId} was truncated` })
     const loan = new Loan(this, pool, offset, length)
     pool.holds++
     this.count++

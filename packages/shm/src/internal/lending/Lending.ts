@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import { InvalidUse, LendingFailed, Released } from "../../ShmError.ts"
 import type { MapError } from "../mapping.ts"
+import { OffsetMap } from "../OffsetMap.ts"
 import type { Block } from "./Block.ts"
 import { Borrowing } from "./Borrowing.ts"
 import type { Lender, LendingArena } from "./LendingArena.ts"
@@ -31,19 +32,20 @@ export interface LendingOptions {
 
 export type PrepareError = LendingFailed | InvalidUse | Released
 
+/** A block, or a stand-in for several in one pool. */
+type Placed = Pick<Block, "arena" | "pool" | "poolId" | "released">
+
 /** What the peer has of one arena. */
 interface Account {
   readonly arena: LendingArena
   loans: number
-  /** Whether each new pool is announced at once, because a lent object may come to point into it. */
-  followsGrowth: boolean
 }
 
 interface LentPool {
   readonly account: Account
   state: "announced" | "accepted" | "refused"
   /** By offset. */
-  readonly loans: Map<number, { readonly block: Block; count: number }>
+  readonly loans: OffsetMap<{ readonly block: Block; count: number }>
 }
 
 /** One session's side of the lending protocol, in both directions. It does no I/O of its own. */
@@ -55,7 +57,8 @@ export class Lending implements Lender {
   private readonly accounts = new Map<LendingArena, Account>()
   private readonly pools = new Map<number, LentPool>()
   private readonly waiters = new Set<() => void>()
-  private ended = false
+  /** Whether the peer has gone, or this side has closed. */
+  ended = false
 
   constructor(link: Link, options: LendingOptions = {}) {
     this.link = link
@@ -75,19 +78,19 @@ export class Lending implements Lender {
   }
 
   /** Lending a block shows the peer its whole pool, so the arena has to be meant for this peer. */
-  canLend({ arena }: Block): boolean {
+  canLend({ arena }: Pick<Block, "arena">): boolean {
     const { audience } = arena
     if (arena.source.named !== (this.options.named ?? false)) return false
     return audience === undefined || audience === this || audience === this.options.audience
   }
 
   /** Whether the peer has mapped its pool. */
-  isReady(block: Block): boolean {
+  isReady(block: Placed): boolean {
     return this.pools.get(block.poolId)?.state === "accepted"
   }
 
   /** Announces the pools of these blocks, and waits until the peer has mapped them. */
-  prepare(blocks: Iterable<Block>): Effect.Effect<void, PrepareError> {
+  prepare(blocks: Iterable<Placed>): Effect.Effect<void, PrepareError> {
     return Effect.suspend((): Effect.Effect<void, PrepareError> => {
       const all = Array.from(blocks)
       for (const block of all) {
@@ -97,11 +100,6 @@ export class Lending implements Lender {
       for (const block of all) this.announce(block.arena, block.pool)
       return this.awaitAccepted(all)
     })
-  }
-
-  /** From now on, announces each pool that the arena adds. */
-  followGrowth(arena: LendingArena): void {
-    if (!this.ended && !arena.closed) this.accountOf(arena).followsGrowth = true
   }
 
   /** Counts one loan of a block that `isReady`. The peer returns it by pool id and `block.start`. */
@@ -186,10 +184,6 @@ export class Lending implements Lender {
     if (this.accounts.get(arena)?.loans) this.link.drain()
   }
 
-  poolAdded(arena: LendingArena, pool: PoolFile): void {
-    if (this.accounts.get(arena)?.followsGrowth) this.announce(arena, pool)
-  }
-
   poolDropped(arena: LendingArena, pool: Pick<PoolFile, "id">): void {
     const state = this.pools.get(pool.id)?.state
     if (!this.pools.delete(pool.id)) return
@@ -211,7 +205,7 @@ export class Lending implements Lender {
     return new LendingFailed({ resource: this.resource, reason })
   }
 
-  private objection(block: Block): PrepareError | undefined {
+  private objection(block: Placed): PrepareError | undefined {
     if (block.released) return new Released({ resource: block.arena.resource })
     if (this.ended) return this.failure("the session has ended")
     if (this.pools.get(block.poolId)?.state === "refused") return this.failure(`the peer refused pool ${block.poolId}`)
@@ -222,18 +216,19 @@ export class Lending implements Lender {
 
   private accountOf(arena: LendingArena): Account {
     let account = this.accounts.get(arena)
-    if (account === undefined) this.accounts.set(arena, (account = { arena, loans: 0, followsGrowth: false }))
+    if (account === undefined) this.accounts.set(arena, (account = { arena, loans: 0 }))
     arena.lenders.add(this)
     return account
   }
 
-  private announce(arena: LendingArena, pool: PoolFile): void {
+  /** Tells the peer of a pool, unless it knows, and does not wait. */
+  announce(arena: LendingArena, pool: PoolFile): void {
     if (this.ended || this.pools.has(pool.id)) return
-    this.pools.set(pool.id, { account: this.accountOf(arena), state: "announced", loans: new Map() })
+    this.pools.set(pool.id, { account: this.accountOf(arena), state: "announced", loans: new OffsetMap() })
     this.link.announcePool(arena.id, pool)
   }
 
-  private awaitAccepted(blocks: ReadonlyArray<Block>): Effect.Effect<void, PrepareError> {
+  private awaitAccepted(blocks: ReadonlyArray<Placed>): Effect.Effect<void, PrepareError> {
     if (blocks.every((block) => this.isReady(block))) return Effect.void
     return Effect.callback((resume) => {
       const { timeoutMillis = 60_000 } = this.options

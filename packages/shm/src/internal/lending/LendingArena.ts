@@ -1,5 +1,6 @@
 import { native } from "#native"
 import * as Effect from "effect/Effect"
+import { identity } from "effect/Function"
 import { totalmem } from "node:os"
 import { ArenaFull, InvalidUse, type NoSpace, Released } from "../../ShmError.ts"
 import { attempt } from "../attempt.ts"
@@ -19,7 +20,7 @@ const DEFAULT_IDLE_MS = 10_000
 export type AllocateError = ArenaFull | InvalidUse | NoSpace | Released | MapError
 
 export interface LendingArenaOptions {
-  /** The most that its pools may add up to. By default, the memory of the machine or the cgroup. */
+  /** The most memory that its pools may take. By default, the memory of the machine or the cgroup. */
   readonly limit?: number | undefined
   /** How long an empty pool is kept. */
   readonly idleMillis?: number | undefined
@@ -33,7 +34,6 @@ export interface LendingArenaOptions {
 export interface Lender {
   /** Takes in the returns that have arrived, if it has anything of this arena on loan. */
   collect(arena: LendingArena): void
-  poolAdded(arena: LendingArena, pool: PoolFile): void
   poolDropped(arena: LendingArena, pool: PoolFile): void
   arenaClosed(arena: LendingArena): void
 }
@@ -71,6 +71,9 @@ export class LendingArena {
   private readonly pages = new PageHeap()
   private readonly grains = new FreeLists<Chunk>(GRAIN)
   private readonly waiters = new Set<() => void>()
+  private wakes = 0
+  /** Set during an attempt of `whenRoom`, whose undoing must not wake the others: they would wake it in turn. */
+  private retrying = false
   private idleTimer: NodeJS.Timeout | undefined
 
   constructor(options: LendingArenaOptions = {}) {
@@ -116,27 +119,44 @@ export class LendingArena {
 
   /** As `allocateSegment`, but waits while the arena is full. */
   awaitSegment(minBytes: number): Effect.Effect<Block, AllocateError> {
-    return this.whenRoom(() => this.allocateSegment(minBytes))
+    return this.whenRoom(() => this.allocateSegment(minBytes), identity)
   }
 
-  /** Runs `allocate`, and again after each release or return for as long as it throws ArenaFull and waiting can help. */
-  whenRoom<A>(allocate: () => A): Effect.Effect<A, AllocateError> {
+  /**
+   * Runs `allocate`, and again after each release or return for as long as it throws ArenaFull and waiting can help.
+   * `own` wraps each attempt, so that the wait can be interrupted but a result is never lost.
+   */
+  whenRoom<A, R>(
+    allocate: () => A,
+    own: (attempt: Effect.Effect<A, AllocateError>) => Effect.Effect<A, AllocateError, R>,
+  ): Effect.Effect<A, AllocateError, R> {
     return Effect.suspend(() => {
-      let usedAtFailure = 0
+      let wakes = 0
+      let hopeless = false
       const once = attempt<A, AllocateError>(() => {
+        const before = this.used
+        this.retrying = true
         try {
           return allocate()
         } finally {
-          usedAtFailure = this.used
+          this.retrying = false
+          if (this.used < before) this.wake()
+          wakes = this.wakes
+          hopeless = this.used === 0
         }
       })
-      const loop: Effect.Effect<A, AllocateError> = Effect.catchTag(once, "ArenaFull", (full) =>
-        usedAtFailure === 0 || full.requested > full.limit
-          ? Effect.fail(full)
-          : Effect.andThen(this.usedFallsBelow(usedAtFailure), loop),
+      const loop: Effect.Effect<A, AllocateError, R> = Effect.catchTag(own(once), "ArenaFull", (full) =>
+        hopeless || full.requested > full.limit ? Effect.fail(full) : Effect.andThen(this.wokenSince(wakes), loop),
       )
       return loop
     })
+  }
+
+  /** Gives every empty pool back now. True if there was one. */
+  trim(): boolean {
+    const before = this.pages.pools.size
+    this.dropEmptyPools(Infinity)
+    return this.pages.pools.size < before
   }
 
   /** For a Block whose last hold has gone. */
@@ -150,7 +170,7 @@ export class LendingArena {
     } else {
       this.givePages(block.extent as Extent<Pool>, block.abandoned)
     }
-    if (this.waiters.size > 0) this.wake()
+    if (!this.retrying) this.wake()
   }
 
   /** Borrowers keep their own mappings, so what they hold stays readable. */
@@ -176,9 +196,9 @@ export class LendingArena {
     throw new InvalidUse({ resource, reason })
   }
 
-  private usedFallsBelow(used: number): Effect.Effect<void> {
+  private wokenSince(wakes: number): Effect.Effect<void> {
     return Effect.callback((resume) => {
-      if (this.used < used) return resume(Effect.void)
+      if (this.wakes !== wakes) return resume(Effect.void)
       const waiter = (): void => resume(Effect.void)
       this.waiters.add(waiter)
       return Effect.sync(() => void this.waiters.delete(waiter))
@@ -187,6 +207,8 @@ export class LendingArena {
 
   /** Later, because a fiber resumes at once, and would allocate in the middle of whatever is freeing. */
   private wake(): void {
+    this.wakes = (this.wakes + 1) | 0
+    if (this.waiters.size === 0) return
     for (const waiter of this.waiters) queueMicrotask(waiter)
     this.waiters.clear()
   }
@@ -218,29 +240,28 @@ export class LendingArena {
 
   private takePages(size: number): Extent<Pool> {
     const { pages } = this
-    const warm = pages.takeWarm(size)
+    const warm = pages.takeWarm(size, 0)
     if (warm !== undefined) return warm
     for (const lender of this.lenders) lender.collect(this)
     if (this.closed) throw new Released({ resource: this.resource })
-    return pages.takeWarm(size) ?? pages.takeCold(size) ?? pages.takeWarm(size, true) ?? this.grow(size)
+    const room = this.limit - pages.touched
+    return (
+      pages.takeWarm(size, room) ?? pages.takeCold(size, room) ?? pages.takeWarm(size, room, true) ?? this.grow(size)
+    )
   }
 
   private grow(size: number): Extent<Pool> {
     const { limit, pages } = this
-    const wanted = Math.min(pages.poolSizeFor(size), this.source.maxPoolBytes)
-    if (size <= limit && pages.capacity + wanted > limit) this.dropEmptyPools(Infinity)
-    const poolSize = Math.min(wanted, limit - pages.capacity)
-    if (poolSize < size) throw this.full(size)
+    if (size <= limit && pages.touched + size > limit) this.trim()
+    if (pages.touched + size > limit) throw this.full(size)
+    const poolSize = Math.min(pages.poolSizeFor(size, limit), this.source.maxPoolBytes)
     const pool = pages.add(this.source.create(poolSize, this.resource), size)
-    let extent: Extent<Pool>
     try {
-      extent = pages.takeAtFrontier(pool, size)
+      return pages.takeAtFrontier(pool, size)
     } catch (error) {
       this.dropPool(pool)
       throw error
     }
-    for (const lender of this.lenders) lender.poolAdded(this, pool.file)
-    return extent
   }
 
   private full(requested: number): ArenaFull {

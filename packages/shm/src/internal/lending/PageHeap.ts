@@ -38,25 +38,28 @@ export class PageHeap {
   private commonCapacity = 0
   private readonly free = new FreeLists<Pool>(native.pageSize)
 
-  takeWarm(size: number, thorough = false): Extent<Pool> | undefined {
+  takeWarm(size: number, room: number, thorough = false): Extent<Pool> | undefined {
     this.tookZeroes = false
-    const extent = size > MAX_COMMON_BLOCK_BYTES ? this.takeDedicated(size) : this.free.take(size, thorough)
+    const extent = size > MAX_COMMON_BLOCK_BYTES ? this.takeDedicated(size, room) : this.free.take(size, thorough)
     if (extent !== undefined) extent.span.live++
     return extent
   }
 
-  takeCold(size: number): Extent<Pool> | undefined {
+  /** Touches no more than `room` new bytes. */
+  takeCold(size: number, room: number): Extent<Pool> | undefined {
     if (size > MAX_COMMON_BLOCK_BYTES) return undefined
     for (const pool of this.pools) {
       const last = pool.frontier.before
       const start = last?.isFree ? last.start : pool.frontier.start
-      if (!pool.dedicated && start + size <= pool.file.size) return this.takeAtFrontier(pool, size)
+      const end = Math.min(pool.file.size, pool.frontier.start + room)
+      if (!pool.dedicated && start + size <= end) return this.takeAtFrontier(pool, size)
     }
     return undefined
   }
 
-  /** The size of the next pool, if the limit allows it. */
-  poolSizeFor(size: number): number {
+  /** The size of the next pool. Under a small limit one pool serves best, as no free memory is split between two. */
+  poolSizeFor(size: number, limit: number): number {
+    if (limit <= MAX_COMMON_BLOCK_BYTES) return limit
     if (size > MAX_COMMON_BLOCK_BYTES) return roundUp(size, 2 ** (Math.floor(Math.log2(size)) - 3))
     const grown = Math.min(Math.max(MIN_POOL_BYTES, this.commonCapacity / 2), MAX_COMMON_POOL_BYTES)
     return roundUp(Math.max(size, grown), MIN_POOL_BYTES)
@@ -111,11 +114,12 @@ export class PageHeap {
     if (!pool.dedicated) this.commonCapacity -= pool.file.size
   }
 
-  private takeDedicated(size: number): Extent<Pool> | undefined {
+  private takeDedicated(size: number, room: number): Extent<Pool> | undefined {
     let best: Pool | undefined
     for (const pool of this.pools) {
       const fits = pool.dedicated && pool.live === 0 && size <= pool.file.size && pool.file.size <= 2 * size
-      if (fits && (best === undefined || pool.file.size < best.file.size)) best = pool
+      if (fits && size <= pool.frontier.start + room && (best === undefined || pool.file.size < best.file.size))
+        best = pool
     }
     if (best === undefined) return undefined
     const extent = this.takeAtFrontier(best, size)

@@ -1,0 +1,215 @@
+import { errno, pause } from "#core/internal"
+import { native } from "#native"
+import * as Effect from "effect/Effect"
+import {
+  ArenaFull,
+  InvalidHandle,
+  InvalidUse,
+  PoolBusy,
+  Released,
+  type ShmBipcMiscLibraryError,
+} from "../../ShmError.ts"
+import { attempt, quietly } from "../attempt.ts"
+import type { BorrowedPool } from "../lending/BorrowedPool.ts"
+import { type Mapping, roundUp } from "../mapping.ts"
+import { OffsetMap } from "../OffsetMap.ts"
+import { NULL } from "../words.ts"
+import { Heap, MUTEX } from "./Heap.ts"
+
+/** How long a call that cannot be retried later, such as a setter, blocks on the lock. */
+const BLOCKING_WAIT_MICROS = 250_000
+/** How long any other call blocks, and every call once a wait has run out. */
+const BRIEF_WAIT_MICROS = 1000
+/** How long an Effect goes on trying. */
+const LOCK_TIMEOUT_MS = 5000
+const MAX_POLL_MS = 32
+
+export type ClassicError = ArenaFull | InvalidUse | PoolBusy | Released | ShmBipcMiscLibraryError
+
+/** Where an object's count of holders lies: after its value. */
+export const countOffset = (valueSize: number): number => roundUp(valueSize, 4)
+
+/** Waits longer with each round of polling. */
+export const backOff = (round: number): Effect.Effect<void> => pause(Math.min(2 ** round, MAX_POLL_MS))
+
+/** An open SHM-classic pool. Its methods throw a ClassicError. */
+export class ClassicPool {
+  readonly name: string
+  readonly resource: string
+  readonly mapping: Mapping
+  readonly heap: Heap
+  /** Present if the pool is read-only: the source of views that can be written to without a crash. */
+  readonly readOnly: BorrowedPool | undefined
+  /** What closing has to release. */
+  readonly holders = new Set<{ release(): void }>()
+  closed = false
+  private readonly counts: Uint32Array
+  /** How many references this thread holds, by object. */
+  private readonly held = new OffsetMap<number>()
+  /** Blocks to free once the lock can be had. */
+  private readonly unfreed: Array<number> = []
+  private retryTimer: NodeJS.Timeout | undefined
+  private stalled = false
+  private canRetry = false
+
+  constructor(name: string, mapping: Mapping, readOnly?: BorrowedPool) {
+    this.name = name
+    this.resource = mapping.resource
+    this.mapping = mapping
+    this.readOnly = readOnly
+    this.heap = new Heap(mapping.data, this.resource)
+    this.counts = new Uint32Array(mapping.buffer, 0, Math.floor(mapping.size / 4))
+  }
+
+  get usage(): { used: number; committed: number; capacity: number; limit: number; pools: number } {
+    const size = this.closed ? 0 : this.mapping.size
+    const used = this.closed ? 0 : Math.min(this.heap.used, size)
+    return { used, committed: size, capacity: size, limit: this.mapping.size, pools: this.closed ? 0 : 1 }
+  }
+
+  checkWritable(): void {
+    const { resource } = this
+    if (this.closed) throw new Released({ resource })
+    if (this.readOnly !== undefined) throw new InvalidUse({ resource, reason: "it was opened read-only" })
+  }
+
+  /** The offset of a block, aligned to 16 bytes. */
+  allocate(bytes: number): number {
+    const { heap, resource } = this
+    this.checkWritable()
+    if (!Number.isSafeInteger(bytes) || bytes < 0) throw new InvalidUse({ resource, reason: `${bytes} is not a size` })
+    const offset = this.locked(this.stalled || this.canRetry ? BRIEF_WAIT_MICROS : BLOCKING_WAIT_MICROS, bytes)
+    if (offset !== NULL) return offset
+    const remedy = `${bytes > heap.maxRequest ? "" : "release some objects, wait for room, or "}create a larger pool`
+    throw new ArenaFull({ resource, requested: bytes, used: heap.used, limit: this.mapping.size, remedy })
+  }
+
+  /** Frees the block now, or as soon as the lock can be had. */
+  free(offset: number): void {
+    if (this.closed) return
+    this.unfreed.push(offset)
+    if (this.retryTimer === undefined) this.flush(BRIEF_WAIT_MICROS)
+  }
+
+  /** For an object that was just built: this thread holds its one reference. */
+  adopt(offset: number, valueSize: number): void {
+    Atomics.store(this.counts, (offset + countOffset(valueSize)) / 4, 1)
+    this.held.set(offset, 1)
+  }
+
+  /** Adds the reference that a borrower will take over, or with -1 takes it back. */
+  lend(offset: number, valueSize: number, change = 1): void {
+    this.checkWritable()
+    Atomics.add(this.counts, (offset + countOffset(valueSize)) / 4, change)
+  }
+
+  /** Takes over a lent reference. Also throws InvalidHandle. */
+  borrow(offset: number, valueSize: number): void {
+    const { resource } = this
+    if (this.closed) throw new Released({ resource })
+    const usable = this.heap.usableBytes(offset)
+    const count =
+      usable < countOffset(valueSize) + 4 ? -1 : Atomics.load(this.counts, (offset + countOffset(valueSize)) / 4)
+    this.checkIntact()
+    const held = this.held.get(offset) ?? 0
+    if (count <= held) {
+      const problem = usable < 0 ? "no object lies" : count < 0 ? "the object is too small" : "nothing is on loan"
+      throw new InvalidHandle({ resource, detail: `${problem} at offset ${offset}` })
+    }
+    if (this.readOnly === undefined) this.held.set(offset, held + 1)
+  }
+
+  /** Gives up a reference. True if it was the last, and the caller must now destroy the object. */
+  drop(offset: number, valueSize: number): boolean {
+    const held = this.held.get(offset)
+    if (held === undefined || this.closed) return false
+    if (held === 1) this.held.delete(offset)
+    else this.held.set(offset, held - 1)
+    return Atomics.sub(this.counts, (offset + countOffset(valueSize)) / 4, 1) === 1
+  }
+
+  /**
+   * Runs `allocate`, and again while the lock is taken or, with `wait`, while the pool is full. Other processes free
+   * without telling us, so it polls. `own` wraps each attempt.
+   */
+  retrying<A, R>(
+    allocate: () => A,
+    own: (attempt: Effect.Effect<A, ClassicError>) => Effect.Effect<A, ClassicError, R>,
+    wait: boolean,
+  ): Effect.Effect<A, ClassicError, R> {
+    const once = own(
+      attempt<A, ClassicError>(() => {
+        this.canRetry = true
+        try {
+          return allocate()
+        } finally {
+          this.canRetry = false
+        }
+      }),
+    )
+    const loop = (round: number, busySince: number): Effect.Effect<A, ClassicError, R> =>
+      Effect.catch(once, (error) => {
+        const now = performance.now()
+        const busy = error._tag === "PoolBusy" && now - busySince < LOCK_TIMEOUT_MS
+        const full = error._tag === "ArenaFull" && wait && error.requested <= this.heap.maxRequest
+        if (!busy && !full) return Effect.fail(error)
+        return Effect.flatMap(backOff(round), () => loop(round + 1, busy ? Math.min(busySince, now) : Infinity))
+      })
+    return loop(0, Infinity)
+  }
+
+  close(): void {
+    if (this.closed) return
+    for (const holder of this.holders) quietly(() => holder.release())
+    if (this.unfreed.length > 0) quietly(() => this.flush(BRIEF_WAIT_MICROS))
+    clearTimeout(this.retryTimer)
+    this.closed = true
+    ;(this.readOnly ?? this.mapping).close()
+  }
+
+  private checkIntact(): void {
+    if (this.mapping.wasTruncated) throw this.heap.damaged("it was truncated")
+  }
+
+  private flush(waitMicros: number): void {
+    try {
+      this.locked(waitMicros, undefined)
+    } catch (error) {
+      if (!(error instanceof PoolBusy)) throw error
+      const retry = (): void => {
+        this.retryTimer = undefined
+        quietly(() => this.flush(0))
+      }
+      this.retryTimer ??= setTimeout(retry, MAX_POLL_MS / 4).unref()
+    }
+  }
+
+  /** Frees what is waiting, then allocates `bytes` if they are given. */
+  private locked(waitMicros: number, bytes: number | undefined): number {
+    const { heap, unfreed } = this
+    const lock = native.lockRobust(this.mapping.bytes, MUTEX, waitMicros)
+    if (lock === -errno.ETIMEDOUT) {
+      this.stalled ||= waitMicros === BLOCKING_WAIT_MICROS
+      throw new PoolBusy({ resource: this.resource })
+    }
+    if (lock < 0) throw heap.damaged("a process died holding its lock, and a C++ process then gave the pool up")
+    this.stalled = false
+    let consistent = false
+    let offset: number
+    try {
+      if (lock === 1) heap.rebuild()
+      while (unfreed.length > 0) {
+        const block = unfreed.pop()!
+        consistent = heap.usableBytes(block) < 0
+        if (consistent) throw heap.damaged(`the block at ${block} is not in use`)
+        heap.free(block)
+      }
+      offset = bytes === undefined ? NULL : heap.allocate(bytes)
+      consistent = true
+    } finally {
+      native.unlockRobust(consistent)
+    }
+    if (bytes !== undefined) this.checkIntact()
+    return offset
+  }
+}

@@ -1,0 +1,7 @@
+import { InvalidHandle } from "../ShmError.ts"
+
+/** Throws InvalidHandle unless the handle has this size. */
+export const handleData = (handle: Uint8Array, size: number, resource: string): DataView => {
+  if (handle.length === size) return new DataView(handle.buffer, handle.byteOffset, size)
+  throw new InvalidHandle({ resource, detail: `a handle here has ${size} bytes, not ${handle.length}` })
+}

@@ -1,0 +1,209 @@
+import type { Region } from "#core/internal"
+import type { Mapping } from "../mapping.ts"
+import type { Codec } from "../objects/Codec.ts"
+import { SLOT, Space } from "../objects/Space.ts"
+import { OffsetMap } from "../OffsetMap.ts"
+import { NULL } from "../words.ts"
+import type { Block } from "./Block.ts"
+import type { Lending } from "./Lending.ts"
+import type { LendingArena } from "./LendingArena.ts"
+import type { Loan } from "./Loan.ts"
+import type { PoolFile } from "./Pool.ts"
+
+const IN_POOL = 1 << 31
+/** Making pages in one call is quicker than touching each, but blocks the event loop for as long. */
+const MAX_POPULATE_BYTES = 64 * 2 ** 20
+
+/** An object in the pools of a lending arena. A pointer is SHM-jemalloc's: a flag, a pool id and an offset. */
+abstract class PooledSpace extends Space {
+  readonly kind = "lending"
+  root = NULL
+  /** By slot. Slot 0 stays empty, so that no address is NULL. */
+  private readonly pools: Array<{ readonly id: number; readonly mapping: Mapping } | undefined> = [undefined]
+  private readonly slots = new Map<number, number>()
+
+  /** For a pool that no pointer has led into before. */
+  protected abstract enter(poolId: number): Mapping
+
+  readPointer(at: number): number {
+    const { data } = this.locate(at, 8)
+    const offset = data.getUint32(at >>> 0, true)
+    const high = data.getInt32((at >>> 0) + 4, true)
+    if (high < 0) return this.addressOf(high & ~IN_POOL, offset)
+    if (high === 0 && offset === 0) return NULL
+    throw this.invalid("a pointer leads into its owner's private memory")
+  }
+
+  writePointer(at: number, target: number): void {
+    const { data } = this.locateToWrite(at, 8)
+    data.setUint32(at >>> 0, target, true)
+    data.setInt32((at >>> 0) + 4, target === NULL ? 0 : this.poolIdAt(target) | IN_POOL, true)
+  }
+
+  addressOf(poolId: number, offset: number, mapping?: Mapping): number {
+    let slot = this.slots.get(poolId)
+    if (slot === undefined) {
+      slot = this.pools.push({ id: poolId, mapping: mapping ?? this.enter(poolId) }) - 1
+      this.slots.set(poolId, slot)
+    }
+    return slot * SLOT + offset
+  }
+
+  protected poolIdAt(address: number): number {
+    return this.pools[Math.floor(address / SLOT)]!.id
+  }
+
+  protected mappingAt(address: number): Mapping | undefined {
+    return this.pools[Math.floor(address / SLOT)]?.mapping
+  }
+}
+
+/** An object in our own arena. Its allocations are known privately, so releasing it follows no pointer. */
+export class OwnedSpace extends PooledSpace {
+  readonly resource: string
+  readonly arena: LendingArena
+  readonly block: Block
+  readonly writable = true
+  private readonly blocks = new OffsetMap<Block>()
+  /** How many of its blocks lie in each pool. */
+  private readonly spread = new Map<PoolFile, number>()
+  /** Freed while a borrower may have been reading them. */
+  private retired: Array<Block> = []
+  private borrowers: Set<Lending> | undefined
+
+  /** Builds the object. `fill` finds the empty value. Throws an AllocateError, or what `fill` throws. */
+  constructor(arena: LendingArena, codec: Codec, fill: (space: Space, at: number) => void) {
+    super()
+    this.arena = arena
+    this.resource = arena.resource
+    this.block = arena.allocate(codec.size)
+    try {
+      this.root = this.track(this.block, codec.size, true)
+      codec.init(this, this.root)
+      fill(this, this.root)
+    } catch (error) {
+      this.release()
+      throw error
+    }
+  }
+
+  get released(): boolean {
+    return this.block.released
+  }
+
+  get capacity(): number {
+    return this.arena.used
+  }
+
+  /** The pools that a borrower needs. */
+  get poolsInUse(): Iterable<PoolFile> {
+    return this.spread.keys()
+  }
+
+  /** Has each pool that the object grows into announced to this borrower too. */
+  lentOver(lending: Lending): void {
+    this.borrowers ??= new Set()
+    if (this.borrowers.has(lending)) return
+    for (const borrower of this.borrowers) if (borrower.ended) this.borrowers.delete(borrower)
+    this.borrowers.add(lending)
+  }
+
+  allocate(size: number, zeroed = true): number {
+    this.locate(this.root, 0)
+    this.recycle()
+    const block = this.arena.allocate(size)
+    this.block.attach(block)
+    if (!zeroed && size <= MAX_POPULATE_BYTES) block.populate()
+    return this.track(block, size, zeroed)
+  }
+
+  regionOf(address: number, length: number): Region {
+    const block = this.blocks.get(address)
+    if (block !== undefined && length <= block.length) return block
+    throw this.invalid("a pointer leads outside the object")
+  }
+
+  release(): void {
+    for (const block of this.blocks.values()) block.release()
+    this.blocks.clear()
+    this.block.release()
+  }
+
+  protected deallocate(address: number): void {
+    const block = this.blocks.get(address)
+    if (block === undefined || block === this.block) throw this.invalid("a pointer leads outside the object")
+    this.blocks.delete(address)
+    const left = this.spread.get(block.pool)! - 1
+    if (left === 0) this.spread.delete(block.pool)
+    else this.spread.set(block.pool, left)
+    block.release()
+    this.retired.push(block)
+    this.recycle()
+  }
+
+  protected enter(): Mapping {
+    throw this.invalid("a pointer leads outside the object")
+  }
+
+  private recycle(): void {
+    if (this.retired.length === 0 || this.block.isLent) return
+    for (const block of this.retired) this.block.detach(block)
+    this.retired = []
+  }
+
+  private track(block: Block, size: number, zeroed: boolean): number {
+    const { pool, start } = block
+    const address = this.addressOf(pool.id, start, pool.mapping)
+    this.blocks.set(address, block)
+    const others = this.spread.get(pool) ?? 0
+    this.spread.set(pool, others + 1)
+    if (others === 0) for (const borrower of this.borrowers ?? []) borrower.announce(this.arena, pool)
+    if (zeroed && !block.zeroed) block.bytes.fill(0, start, start + size)
+    return address
+  }
+}
+
+/** An object in a peer's arena. */
+export class BorrowedSpace extends PooledSpace {
+  readonly resource: string
+  readonly writable = false
+  readonly loan: Loan
+  private readonly lending: Lending
+
+  constructor(lending: Lending, loan: Loan) {
+    super()
+    this.resource = lending.resource
+    this.lending = lending
+    this.loan = loan
+    this.root = this.addressOf(loan.pool.id, loan.start, loan.pool.shared)
+  }
+
+  get released(): boolean {
+    return this.loan.released
+  }
+
+  get capacity(): number {
+    return this.lending.borrowing.capacity
+  }
+
+  allocate(): never {
+    return this.deallocate()
+  }
+
+  regionOf(address: number, length: number): ReturnType<Lending["borrowPart"]> {
+    return this.lending.borrowPart(this.loan, this.poolIdAt(address), address >>> 0, length)
+  }
+
+  release(): void {
+    this.loan.release()
+  }
+
+  protected deallocate(): never {
+    throw this.readOnly()
+  }
+
+  /** An empty part keeps the pool mapped for as long as the loan. */
+  protected enter(poolId: number): Mapping {
+    return this.lending.borrowPart(this.loan, poolId, 0, 0).pool.shared
+  }
+}

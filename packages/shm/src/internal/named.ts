@@ -1,0 +1,43 @@
+import type { SystemError } from "#core"
+import { errno, fromNodeError, systemError } from "#core/internal"
+import { native } from "#native"
+import { ftruncateSync, statfsSync } from "node:fs"
+import { NoSpace } from "../ShmError.ts"
+
+export const SHM_FOLDER = "/dev/shm"
+
+/** Infinity if that is unknown, or `/dev/shm` has no limit. */
+export const availableBytes = (): number => {
+  try {
+    const { bavail, blocks, bsize } = statfsSync(SHM_FOLDER)
+    return blocks === 0 ? Infinity : bavail * bsize
+  } catch {
+    return Infinity
+  }
+}
+
+/** A sparse object and its descriptor. Throws SystemError, and then leaves nothing. */
+export const createObject = (name: string, size: number, mode: number, resource: string): number => {
+  const fd = native.shmCreate(name, mode)
+  if (fd < 0) throw systemError(fd, "shm_open", resource)
+  try {
+    ftruncateSync(fd, size)
+    return fd
+  } catch (thrown) {
+    native.close(fd)
+    native.shmUnlink(name)
+    throw fromNodeError(thrown, resource)
+  }
+}
+
+/** Takes memory for a range now, because a touch of a page that `/dev/shm` has no room for is a bus error. */
+export const commit = (
+  fd: number,
+  offset: number,
+  size: number,
+  resource: string,
+): NoSpace | SystemError | undefined => {
+  const result = native.fallocate(fd, offset, size)
+  if (result === -errno.ENOSPC) return new NoSpace({ resource, requested: size, available: availableBytes() })
+  return result < 0 ? systemError(result, "posix_fallocate", resource) : undefined
+}

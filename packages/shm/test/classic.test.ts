@@ -1,0 +1,194 @@
+import { native } from "#native"
+import { describe, expect, it, vi } from "@effect/vitest"
+import { Effect, Fiber } from "effect"
+import { spawnSync } from "node:child_process"
+import { existsSync, readFileSync, statSync, truncateSync, writeFileSync } from "node:fs"
+import { constants } from "node:os"
+import { fileURLToPath } from "node:url"
+import { start, startScript } from "../../../test/support/child.ts"
+import { resourceCounts, uniqueName } from "../../../test/support/resources.ts"
+import { available } from "../../../test/support/tools.ts"
+import { Arena, Layout } from "../src/index.ts"
+import { LendingArena, namedPools } from "../src/internal/index.ts"
+import { churnUntil } from "./churn.ts"
+import { lendingPair } from "./pair.ts"
+import { checkPool, classicArena, MiB, Table } from "./support.ts"
+
+const programUrl = (name: string) => new URL(`./programs/${name}.ts`, import.meta.url)
+const canMount = available(spawnSync("unshare", ["-rm", "true"]).status === 0, "a mount namespace")
+
+describe("classic pools", () => {
+  it.live("are created, listed, opened and removed by name", () =>
+    Effect.gen(function* () {
+      const name = uniqueName()
+      yield* Effect.scoped(Arena.createClassic(name, { size: MiB }))
+      expect(yield* Effect.flip(Arena.openClassic(name))).toMatchObject({ errnoName: "ENOENT" })
+      const handle = yield* Effect.gen(function* () {
+        const arena = yield* Arena.createClassic(name, { size: MiB + 5, persist: true })
+        return yield* arena.lend(yield* arena.construct(Layout.string, "kept"))
+      }).pipe(Effect.scoped)
+      expect(yield* Effect.flip(Arena.createClassic(name))).toMatchObject({ errnoName: "EEXIST" })
+      expect(yield* Arena.listClassic).toContain(name)
+      const arena = yield* Arena.openClassic(name)
+      yield* Arena.removeClassic(name)
+      expect(yield* Arena.listClassic).not.toContain(name)
+      expect((yield* arena.borrow(Layout.string, handle)).value).toBe("kept")
+      expect((yield* Effect.flip(arena.borrow(Layout.string, handle))).message).toMatch(/nothing is on loan/)
+      for (const bad of ["", "a/b", "a\0b"]) {
+        expect(yield* Effect.flip(Arena.createClassic(bad))).toMatchObject({ errnoName: "EINVAL" })
+      }
+      expect((yield* Effect.flip(Arena.createClassic(name, { size: 100 })))._tag).toBe("InvalidUse")
+    }),
+  )
+
+  it.live("have the mode of their permissions level", () =>
+    Effect.gen(function* () {
+      for (const [permissions, mode] of [
+        ["user", 0o600],
+        ["group", 0o660],
+        ["unrestricted", 0o666],
+      ] as const) {
+        const { name } = yield* Arena.createClassic(uniqueName(), { size: MiB, permissions })
+        expect(statSync(`/dev/shm/${name}`).mode & 0o777).toBe(mode)
+      }
+    }),
+  )
+
+  it.live("leave nothing when their creation is interrupted", () =>
+    Effect.gen(function* () {
+      const [name, { descriptors }] = [uniqueName(), resourceCounts()]
+      const fiber = yield* Effect.forkChild(Arena.createClassic(name, { size: 48 * MiB }), { startImmediately: true })
+      expect(existsSync(`/dev/shm/${name}`)).toBe(true)
+      yield* Fiber.interrupt(fiber)
+      expect([existsSync(`/dev/shm/${name}`), resourceCounts().descriptors]).toEqual([false, descriptors])
+    }),
+  )
+
+  it.live("are waited for while they are being created, and told from other files", () =>
+    Effect.gen(function* () {
+      const name = uniqueName()
+      const { arena } = yield* classicArena(MiB)
+      writeFileSync(`/dev/shm/${name}`, "")
+      yield* Effect.addFinalizer(() => Effect.orDie(Arena.removeClassic(name)))
+      const opening = yield* Effect.forkChild(Effect.scoped(Arena.openClassic(name)), { startImmediately: true })
+      writeFileSync(`/dev/shm/${name}`, readFileSync(`/dev/shm/${arena.name}`))
+      yield* Fiber.join(opening)
+      writeFileSync(`/dev/shm/${name}`, "text ".repeat(100))
+      expect(yield* Effect.flip(Arena.openClassic(name))).toMatchObject({ category: "ipc/shm", code: 0 })
+      expect(yield* Arena.listClassic).not.toContain(name)
+    }),
+  )
+
+  it.live("cannot be changed by a read-only opener", () =>
+    Effect.gen(function* () {
+      const { arena, pool } = yield* classicArena(MiB)
+      const handle = yield* arena.lend(yield* arena.construct(Table, { hits: 3, samples: [1] }))
+      const before = Buffer.from(pool.mapping.bytes)
+      const reader = yield* Arena.openClassic(arena.name, { readOnly: true })
+      const table = yield* reader.borrow(Table, handle)
+      expect(Layout.atomic(table.value, "hits").load()).toBe(3)
+      table.value.samples.array[0] = 2
+      expect(() => (table.value.hits = 4)).toThrow(/read-only/)
+      expect((yield* Effect.flip(reader.allocate(1))).message).toMatch(/read-only/)
+      expect((yield* Effect.flip(reader.lend(table))).message).toMatch(/read-only/)
+      yield* table.release
+      expect(before.equals(pool.mapping.bytes)).toBe(true)
+    }),
+  )
+
+  it.live("are repaired whichever write a change stopped at", () =>
+    Effect.gen(function* () {
+      const { pool } = yield* classicArena(MiB / 32)
+      const kept = pool.allocate(100)
+      const sound = Buffer.from(pool.mapping.bytes.fill(7, kept, kept + 100))
+      for (let writes = 1; writes < 3000; writes++) {
+        pool.mapping.bytes.set(sound)
+        expect(() => churnUntil(pool, writes, () => expect.fail("stopped"))).toThrow("stopped")
+        pool.free(pool.allocate(MiB / 64))
+        checkPool(pool.mapping.bytes)
+        expect(pool.mapping.bytes.compare(sound, kept, kept + 100, kept, kept + 100)).toBe(0)
+      }
+    }),
+  )
+
+  it.live("stay sound when allocating processes are killed holding the lock", () =>
+    Effect.gen(function* () {
+      const { arena, pool } = yield* classicArena()
+      const kept = yield* arena.construct(Table, { log: ["x".repeat(99)] })
+      for (const writes of [3001, 4321, 5555]) {
+        const child = yield* startScript(programUrl("churn"), [arena.name, `${writes}`])
+        expect(yield* child.exit).toBe("SIGKILL")
+        yield* Effect.scoped(arena.allocate(MiB))
+        checkPool(pool.mapping.bytes)
+      }
+      expect(Array.from(kept.value.log)).toEqual(["x".repeat(99)])
+    }),
+  )
+})
+
+describe("hazards of named pools", () => {
+  it.live.each([0, 8192])("truncating a classic pool to %i bytes gives zeroes and typed errors", (size) =>
+    Effect.gen(function* () {
+      const { arena } = yield* classicArena(MiB)
+      const view = (yield* arena.allocate(MiB / 2)).value.fill(1)
+      truncateSync(`/dev/shm/${arena.name}`, size)
+      expect(view[MiB / 4]).toBe(0)
+      view.fill(2, MiB / 4)
+      expect((yield* Effect.flip(arena.allocate(1)))._tag).toBe("ShmBipcMiscLibraryError")
+    }),
+  )
+
+  it.live("truncating a lent pool gives zeroes, and fails the next borrow", () =>
+    Effect.gen(function* () {
+      const arena = new LendingArena({ source: namedPools(uniqueName(), 0o600) })
+      yield* Effect.addFinalizer(() => Effect.sync(() => arena.close()))
+      const { borrower, owner } = yield* lendingPair({ named: true })
+      const block = arena.allocateSegment(1)
+      block.bytes[block.start] = 1
+      yield* owner.prepare([block])
+      const loan = borrower.borrow(block.poolId, block.start, 1)
+      const view = loan.view(Uint8Array, loan.start, 1)
+      truncateSync(`/dev/shm/${block.pool.name}`, 0)
+      expect([view[0], loan.bytes[loan.start], block.bytes[block.start]]).toEqual([0, 0, 0])
+      expect(() => borrower.borrow(block.poolId, block.start, 1)).toThrow(/was truncated/)
+    }),
+  )
+
+  it.live("a bus error outside our pools still ends the process", () =>
+    Effect.gen(function* () {
+      const { arena } = yield* classicArena(MiB)
+      const child = yield* startScript(programUrl("busError"), [arena.name])
+      expect(yield* child.exit).not.toBe(0)
+      expect(yield* child.rest).toEqual([])
+    }),
+  )
+
+  it.live.skipIf(!canMount)("a 64 MiB /dev/shm gives a typed error, at once or in steps, and spares memfd arenas", () =>
+    Effect.gen(function* () {
+      const script = 'mount -t tmpfs -o size=64m tmpfs /dev/shm && exec "$@"'
+      const node = [process.execPath, "--conditions=effect-ipc-source", fileURLToPath(programUrl("smallShm"))]
+      const child = yield* start("unshare", ["-rm", "sh", "-c", script, "sh", ...node])
+      expect(yield* child.next).toEqual({
+        atOnce: expect.stringMatching(/67108864 bytes free and 134217728 are needed.*--shm-size/),
+        firstRefused: 'pool "pool5"',
+        named: [
+          ["NoSpace", 2],
+          ["NoSpace", 2],
+        ],
+        memfd: ["fits", 2],
+        left: [],
+      })
+    }),
+  )
+
+  it.live("a runtime that forbids external buffers gives a typed error, and leaves nothing", () =>
+    Effect.gen(function* () {
+      const map = vi.spyOn(native, "map").mockReturnValue(-constants.errno.ENOTSUP)
+      yield* Effect.addFinalizer(() => Effect.sync(() => map.mockRestore()))
+      const [name, { descriptors }] = [uniqueName(), resourceCounts()]
+      expect((yield* Effect.flip((yield* Arena.make()).allocate(1)))._tag).toBe("Unsupported")
+      expect((yield* Effect.flip(Arena.createClassic(name)))._tag).toBe("Unsupported")
+      expect([existsSync(`/dev/shm/${name}`), resourceCounts().descriptors]).toEqual([false, descriptors])
+    }),
+  )
+})
