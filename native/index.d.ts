@@ -1,5 +1,6 @@
 import type { Descriptors } from "./types/descriptor.js"
 import type { Loop } from "./types/loop.js"
+import type { BipcQueues, PosixQueues } from "./types/queue.js"
 import type { Semaphores } from "./types/semaphore.js"
 import type { Sockets } from "./types/socket.js"
 import type { Memory } from "./types/memory.js"
@@ -12,6 +13,14 @@ export type * from "./types/pages.js"
 export type * from "./types/shm.js"
 
 /** The addon. A call that fails returns `-errno`. Every descriptor that it returns is close-on-exec. */
-export type Native = Descriptors & Loop & Memory & Pages & Semaphores & SharedObjects & Sockets
+export type Native = BipcQueues &
+  PosixQueues &
+  Descriptors &
+  Loop &
+  Memory &
+  Pages &
+  Semaphores &
+  SharedObjects &
+  Sockets
 
 export const native: Native

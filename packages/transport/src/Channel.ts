@@ -9,7 +9,7 @@ import { makeChannel } from "./internal/pipe/channel.ts"
 import { invalid } from "./internal/pipe/options.ts"
 import { inletsOf } from "./internal/pipe/receiver.ts"
 import { outletsOf } from "./internal/pipe/sender.ts"
-import type { BlobReceiver, BlobSender, Connection, HandlePipe } from "./Pipe.ts"
+import type { BlobPipe, BlobReceiver, BlobSender, Connection, HandlePipe } from "./Pipe.ts"
 
 /**
  * `send` and `receive` use the blobs pipe, or the handles pipe if there is no other. `sendHandle` and `receiveHandle`
@@ -31,8 +31,8 @@ export interface Channel extends HandlePipe {
  * @since 0.1.0
  */
 export interface Pipes {
-  /** A socket or a ring, or the two ends of a pair of queues. */
-  readonly blobs?: Connection | { readonly sender: BlobSender; readonly receiver: BlobReceiver } | undefined
+  /** A socket, a ring or a duplex `MqStream`, or the two ends of a pair of queues. */
+  readonly blobs?: Connection | BlobPipe | { readonly sender: BlobSender; readonly receiver: BlobReceiver } | undefined
   readonly handles?: Connection | undefined
 }
 

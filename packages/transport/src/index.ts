@@ -1,4 +1,8 @@
+export * as BipcMq from "./BipcMq.ts"
 export * as Channel from "./Channel.ts"
+export * as MessageQueue from "./MessageQueue.ts"
+export * as MqStream from "./MqStream.ts"
 export * as Pipe from "./Pipe.ts"
+export * as PosixMq from "./PosixMq.ts"
 export * as Ring from "./Ring.ts"
 export * as SocketStream from "./SocketStream.ts"

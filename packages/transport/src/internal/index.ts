@@ -1,1 +1,2 @@
-export {}
+export { removeQueues } from "./mq/removal.ts"
+export { openQueuePort, type QueuePortError, type QueuePortOptions } from "./mq/streamEnds.ts"

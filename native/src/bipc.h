@@ -1,0 +1,95 @@
+// Boost.Interprocess's message queue, as a wire format: the peer can change any of its bytes at any time.
+#pragma once
+
+#include <pthread.h>
+
+#include <atomic>
+#include <condition_variable>
+#include <cstdint>
+#include <memory>
+#include <mutex>
+
+namespace ipc::bipc {
+
+enum Side { kReceive, kSend };
+
+struct Header {
+  std::atomic<uint32_t> state;
+  uint32_t unused;
+  // Ours, in Boost's padding: for each side, the doorbell of one of its blocked waiters, or 0.
+  std::atomic<uint32_t> doorbells[2];
+  std::atomic<int64_t> index;
+  std::atomic<uint64_t> depth, message_size, count;
+  pthread_mutex_t mutex;
+  pthread_cond_t conditions[2];
+  std::atomic<uint64_t> newest, blocked_senders, blocked_receivers;
+};
+
+// A mapping of a file that others can truncate.
+struct Segment {
+  Header* const header;
+  const size_t size;
+  std::atomic<bool> abandoned{false};
+
+  // Puts private zeros in the file's place.
+  bool Abandon();
+  ~Segment();
+};
+
+// While one lives, a SIGBUS that this thread meets in the segment abandons the segment instead of ending the process.
+struct Access {
+  explicit Access(Segment& segment);
+  ~Access();
+};
+
+// Takes the queue's mutex if that is possible at once or nearly so.
+struct Lock {
+  explicit Lock(Header* header);
+  ~Lock();
+  static bool OwnerDied(Header* header);
+  Header* const header;
+  // 0, EBUSY or EOWNERDEAD.
+  const int error;
+};
+
+// A datagram socket with a random abstract name, which the event loop watches. Its number is even and not 0.
+int OpenDoorbell(uint32_t* number);
+// False if there is no such doorbell: its process has died, or is in another network namespace.
+bool RingDoorbell(int from, uint32_t number);
+
+// The threads that use the queue's condition variables. Any call on one can block for good once a peer has died inside
+// another, so the event loop makes none. Each thread starts when it is first needed.
+class Threads : public std::enable_shared_from_this<Threads> {
+ public:
+  Threads(std::shared_ptr<Segment> segment, int doorbell, uint32_t number)
+      : segment_(std::move(segment)), doorbell_(doorbell), number_(number) {}
+
+  // From its return on, a signal to that side rings our doorbell, or else the doorbell rings anyway. Returns an errno.
+  int Listen(Side side);
+  void Ignore(Side side) { wanted_[side].store(false, std::memory_order_relaxed); }
+  void Broadcast(Side side);
+  // Asks the threads to end, and says whether they have. The doorbell is not used again.
+  bool Stop();
+  // Frees those that are stuck.
+  void Evict();
+
+ private:
+  int Start(void (*body)(Threads&));
+  int RequestBroadcast(Side side);
+  void RunListener(Side side);
+  void RunBroadcaster();
+
+  const std::shared_ptr<Segment> segment_;
+  const int doorbell_;
+  const uint32_t number_;
+  std::atomic<bool> wanted_[2] = {false, false};
+  std::atomic<int> running_{0};
+
+  // Private to this process, and never held across a call that can block.
+  std::mutex mutex_;
+  std::condition_variable listener_work_[2], broadcaster_work_;
+  bool has_listener_[2] = {}, listening_[2] = {}, to_broadcast_[2] = {};
+  bool has_broadcaster_ = false, stopping_ = false;
+};
+
+}  // namespace ipc::bipc
