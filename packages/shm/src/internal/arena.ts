@@ -6,14 +6,14 @@ import { ArenaFull, InvalidUse } from "../ShmError.ts"
 import { attempt } from "./attempt.ts"
 import { ClassicPool } from "./classic/ClassicPool.ts"
 import { borrowClassic, ClassicSpace } from "./classic/ClassicSpace.ts"
-import { handleData } from "./handle.ts"
+import { classicHandle, handleData } from "./handle.ts"
 import { LendingArena } from "./lending/LendingArena.ts"
 import { OwnedSpace } from "./lending/spaces.ts"
 import { type Codec, codecOf } from "./objects/Codec.ts"
 import { inScope, SharedObject, spaceOf } from "./objects/SharedObject.ts"
 import type { Kind, Space } from "./objects/Space.ts"
 import { bytes } from "./objects/vector.ts"
-import { readU64, write64 } from "./words.ts"
+import { readU64 } from "./words.ts"
 
 type Fill = (space: Space, at: number) => void
 type Construct = <A>(codec: Codec, fill: Fill, wait: boolean) => Effect.Effect<Shared<A>, AllocateError, Scope.Scope>
@@ -74,9 +74,7 @@ export const fromClassicPool = (pool: ClassicPool): ClassicArena => {
       attempt<Uint8Array, LendError>(() => {
         const space = spaceOf(shared, ClassicSpace, resource)
         if (space.pool !== pool) throw new InvalidUse({ resource, reason: "the object is in another arena" })
-        const handle = new Uint8Array(8)
-        write64(new DataView(handle.buffer), 0, space.lend())
-        return handle
+        return classicHandle(space.lend())
       }),
     borrow: <A>(layout: Layout<A, never, unknown>, handle: Uint8Array) =>
       inScope(

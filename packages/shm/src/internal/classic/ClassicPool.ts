@@ -97,10 +97,10 @@ export class ClassicPool {
     this.held.set(offset, 1)
   }
 
-  /** Adds the reference that a borrower will take over, or with -1 takes it back. */
-  lend(offset: number, valueSize: number, change = 1): void {
+  /** Adds the reference that a borrower will take over. */
+  lend(offset: number, valueSize: number): void {
     this.checkWritable()
-    Atomics.add(this.counts, (offset + countOffset(valueSize)) / 4, change)
+    Atomics.add(this.counts, (offset + countOffset(valueSize)) / 4, 1)
   }
 
   /** Takes over a lent reference. Also throws InvalidHandle. */
@@ -111,12 +111,17 @@ export class ClassicPool {
     const count =
       usable < countOffset(valueSize) + 4 ? -1 : Atomics.load(this.counts, (offset + countOffset(valueSize)) / 4)
     this.checkIntact()
-    const held = this.held.get(offset) ?? 0
+    const held = this.heldHere(offset)
     if (count <= held) {
       const problem = usable < 0 ? "no object lies" : count < 0 ? "the object is too small" : "nothing is on loan"
       throw new InvalidHandle({ resource, detail: `${problem} at offset ${offset}` })
     }
     if (this.readOnly === undefined) this.held.set(offset, held + 1)
+  }
+
+  /** How many of an object's references this thread holds. */
+  heldHere(offset: number): number {
+    return this.held.get(offset) ?? 0
   }
 
   /** Gives up a reference. True if it was the last, and the caller must now destroy the object. */

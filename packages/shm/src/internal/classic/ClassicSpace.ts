@@ -14,7 +14,7 @@ import { FIRST_BLOCK } from "./Heap.ts"
 /** A stretch of a classic pool. */
 export class ClassicRegion extends Viewable implements FreshRegion {
   readonly zeroed = false
-  private readonly pool: ClassicPool
+  readonly pool: ClassicPool
   private revoked = false
 
   constructor(pool: ClassicPool, start: number, length: number) {

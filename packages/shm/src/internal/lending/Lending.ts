@@ -102,6 +102,19 @@ export class Lending implements Lender {
     })
   }
 
+  /** The same for blocks that the caller will allocate anew. A pool that goes in the meantime is not waited for. */
+  preparePools(blocks: ReadonlyArray<Block>): Effect.Effect<void, PrepareError> {
+    for (const { arena, pool } of blocks) if (arena.has(pool)) this.announce(arena, pool)
+    return Effect.suspend(() =>
+      this.awaitAccepted(blocks.map(({ arena, pool, poolId }) => ({ arena, pool, poolId, released: arena.closed }))),
+    )
+  }
+
+  /** How many of the arena's blocks the peer has not returned. */
+  loansIn(arena: LendingArena): number {
+    return this.accounts.get(arena)?.loans ?? 0
+  }
+
   /** Counts one loan of a block that `isReady`. The peer returns it by pool id and `block.start`. */
   lend(block: Block): void {
     const pool = this.pools.get(block.poolId)
@@ -181,7 +194,7 @@ export class Lending implements Lender {
   }
 
   collect(arena: LendingArena): void {
-    if (this.accounts.get(arena)?.loans) this.link.drain()
+    if (this.loansIn(arena) > 0) this.link.drain()
   }
 
   poolDropped(arena: LendingArena, pool: Pick<PoolFile, "id">): void {
@@ -230,6 +243,7 @@ export class Lending implements Lender {
 
   private awaitAccepted(blocks: ReadonlyArray<Placed>): Effect.Effect<void, PrepareError> {
     if (blocks.every((block) => this.isReady(block))) return Effect.void
+    const isAnswered = ({ poolId }: Placed): boolean => this.pools.get(poolId)?.state !== "announced"
     return Effect.callback((resume) => {
       const { timeoutMillis = 60_000 } = this.options
       const stop = (): void => {
@@ -238,7 +252,7 @@ export class Lending implements Lender {
       }
       const check = (otherwise?: LendingFailed): void => {
         const error = blocks.map((block) => this.objection(block)).find((found) => found !== undefined)
-        const ready = error === undefined && blocks.every((block) => this.isReady(block))
+        const ready = error === undefined && blocks.every(isAnswered)
         if (!ready && (error ?? otherwise) === undefined) return
         stop()
         resume(ready ? Effect.void : Effect.fail((error ?? otherwise)!))

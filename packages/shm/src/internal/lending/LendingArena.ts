@@ -152,6 +152,10 @@ export class LendingArena {
     })
   }
 
+  has(pool: PoolFile): boolean {
+    return this.pools.includes(pool)
+  }
+
   /** Gives every empty pool back now. True if there was one. */
   trim(): boolean {
     const before = this.pages.pools.size

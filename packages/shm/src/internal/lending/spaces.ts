@@ -3,7 +3,7 @@ import type { Mapping } from "../mapping.ts"
 import type { Codec } from "../objects/Codec.ts"
 import { SLOT, Space } from "../objects/Space.ts"
 import { OffsetMap } from "../OffsetMap.ts"
-import { NULL } from "../words.ts"
+import { NULL, write64 } from "../words.ts"
 import type { Block } from "./Block.ts"
 import type { Lending } from "./Lending.ts"
 import type { LendingArena } from "./LendingArena.ts"
@@ -14,7 +14,13 @@ const IN_POOL = 1 << 31
 /** Making pages in one call is quicker than touching each, but blocks the event loop for as long. */
 const MAX_POPULATE_BYTES = 64 * 2 ** 20
 
-/** An object in the pools of a lending arena. A pointer is SHM-jemalloc's: a flag, a pool id and an offset. */
+/** SHM-jemalloc's pointer: an offset, a pool id and a flag. */
+export const writePoolPointer = (data: DataView, at: number, poolId: number, offset: number): void => {
+  data.setUint32(at, offset, true)
+  data.setInt32(at + 4, poolId | IN_POOL, true)
+}
+
+/** An object in the pools of a lending arena. */
 abstract class PooledSpace extends Space {
   readonly kind = "lending"
   root = NULL
@@ -36,8 +42,8 @@ abstract class PooledSpace extends Space {
 
   writePointer(at: number, target: number): void {
     const { data } = this.locateToWrite(at, 8)
-    data.setUint32(at >>> 0, target, true)
-    data.setInt32((at >>> 0) + 4, target === NULL ? 0 : this.poolIdAt(target) | IN_POOL, true)
+    if (target === NULL) write64(data, at >>> 0, 0)
+    else writePoolPointer(data, at >>> 0, this.poolIdAt(target), target >>> 0)
   }
 
   addressOf(poolId: number, offset: number, mapping?: Mapping): number {

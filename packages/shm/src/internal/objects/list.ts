@@ -61,9 +61,9 @@ export class ListCodec implements Codec {
   }
 
   /** Each node must point back at the one before it, so none comes twice. */
-  *nodes(space: Space, at: number): Generator<number> {
+  *nodes(space: Space, at: number, count = this.count(space, at)): Generator<number> {
     let node = at + RING
-    for (let left = this.count(space, at); ; left--) {
+    for (let left = count; ; left--) {
       const next = space.readPointer(node + NEXT)
       if (space.readPointer(next + PREVIOUS) !== node || (left === 0) !== (next === at + RING)) {
         throw space.invalid("a list is broken, or was changed while it was being read")

@@ -1,0 +1,35 @@
+import type { FreshRegion, Region } from "#core/internal"
+import type * as Effect from "effect/Effect"
+import type { PrepareError } from "../lending/Lending.ts"
+import type { Viewable } from "../Viewable.ts"
+
+/** A message's segments, as a Cap'n Proto builder has them. */
+export interface Segments {
+  readonly segmentCount: number
+  region(index: number): Region
+  used(index: number): number
+}
+
+/** A message that a peer lent. */
+export interface Parcel {
+  readonly segments: ReadonlyArray<Omit<Viewable, "released">>
+  release(): void
+}
+
+/** The most that the lead of a message, its metadata, may take. */
+export const MAX_LEAD_BYTES = 256
+
+/** Keeps structured messages in shared memory, as Flow-IPC's lists of segments. One serves one arena of a session. */
+export interface MessageStore {
+  /** Whether the peer still holds a message of ours, so that memory may yet come back. */
+  readonly hasMessagesOut: boolean
+  allocateSegment(minBytes: number): FreshRegion & { release(): void }
+  /** Whether the message can be lent where it lies. */
+  accepts(body: Segments): boolean
+  /** What has to happen before `lend`, if anything. Throws an allocation's errors. */
+  prepare(body: Segments | undefined): Effect.Effect<void, PrepareError> | undefined
+  /** Right after a `prepare` that gave nothing: copies the lead, lends both, and gives their handles. All or nothing. */
+  lend(lead: Uint8Array, body: Segments | undefined): Array<Uint8Array>
+  /** Throws InvalidHandle, Released or ShmBipcMiscLibraryError. */
+  borrow(handle: Uint8Array, maxSegments: number): Parcel
+}
