@@ -174,7 +174,7 @@ void Threads::Evict() {
   if (shared == MAP_FAILED) return;
   auto* words = reinterpret_cast<uint32_t*>(shared->conditions);
   auto* own_words = reinterpret_cast<uint32_t*>(segment_->header->conditions);
-  for (size_t at = 0; at < sizeof shared->conditions / sizeof *words; ++at) {
+  for (size_t at = 0; at < 2 * sizeof(pthread_cond_t) / sizeof(uint32_t); ++at) {
     syscall(SYS_futex, words + at, FUTEX_WAKE, INT_MAX, nullptr, nullptr, 0);
     // A corrupt condition variable may claim to be private.
     syscall(SYS_futex, own_words + at, FUTEX_WAKE_PRIVATE, INT_MAX, nullptr, nullptr, 0);
