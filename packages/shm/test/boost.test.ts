@@ -10,17 +10,33 @@ import { seeded } from "../../../test/support/random.ts"
 import { uniqueName } from "../../../test/support/resources.ts"
 import { available } from "../../../test/support/tools.ts"
 import { Arena, Layout } from "../src/index.ts"
-import { classicPoolOf } from "../src/internal/index.ts"
+import {
+  borrowObject,
+  classicPoolOf,
+  fromLendingArena,
+  LendingArena,
+  lendObject,
+  namedPools,
+} from "../src/internal/index.ts"
+import { lendingPair } from "./pair.ts"
 import { change, checkPool, handleOf, MiB, offsetOf, Table, toJson } from "./support.ts"
 
 const hasBoost = available(existsSync("/usr/include/boost/interprocess"), "Boost (Debian package libboost1.81-dev)")
 
-const source = join(import.meta.dirname, "boost_peer.cpp")
 const cache = join(import.meta.dirname, "../../../node_modules/.cache")
-const program = join(
-  cache,
-  `boost_peer-${createHash("sha256").update(readFileSync(source)).digest("hex").slice(0, 16)}`,
-)
+
+const compile = async (name: string) => {
+  const [source, header] = [join(import.meta.dirname, `${name}.cpp`), join(import.meta.dirname, "table.h")]
+  const digest = createHash("sha256").update(readFileSync(source)).update(readFileSync(header)).digest("hex")
+  const output = join(cache, `${name}-${digest.slice(0, 16)}`)
+  if (existsSync(output)) return output
+  mkdirSync(cache, { recursive: true })
+  await promisify(execFile)("c++", ["-std=c++17", "-pthread", source, "-o", `${output}.draft`, "-lrt"])
+  renameSync(`${output}.draft`, output)
+  return output
+}
+
+let program = ""
 
 const startBoost = Effect.fnUntraced(function* (name: string, size: number) {
   const child = yield* start(program, [name, `${size}`])
@@ -40,10 +56,7 @@ const setUp = Effect.fnUntraced(function* (creator: string) {
 
 describe.skipIf(!hasBoost || process.arch !== "x64")("a classic pool shared with real Boost", () => {
   beforeAll(async () => {
-    if (existsSync(program)) return
-    mkdirSync(cache, { recursive: true })
-    await promisify(execFile)("c++", ["-std=c++17", "-pthread", source, "-o", `${program}.draft`, "-lrt"])
-    renameSync(`${program}.draft`, program)
+    program = await compile("boost_peer")
   }, 180_000)
 
   it.live("starts with the same bytes", () =>
@@ -176,3 +189,25 @@ describe.skipIf(!hasBoost || process.arch !== "x64")("a classic pool shared with
     }),
   )
 })
+
+it.live.skipIf(!hasBoost)(
+  "real Boost reads and changes nested containers through SHM-jemalloc's pointers",
+  () =>
+    Effect.gen(function* () {
+      const program = yield* Effect.promise(() => compile("pool_pointer_peer"))
+      const arena = new LendingArena({ limit: 4 * MiB, source: namedPools(uniqueName(), 0o600) })
+      yield* Effect.addFinalizer(() => Effect.sync(() => arena.close()))
+      const { borrower, owner } = yield* lendingPair({ named: true })
+      const table = yield* fromLendingArena(arena).construct(Table)
+      const expected = change(table.value, seeded(3), 200)
+      const handle = yield* lendObject(owner, table)
+      const [{ id, name, size }] = arena.pools as [(typeof arena.pools)[0]]
+      const child = yield* start(program, [name, id, size, Buffer.from(handle).readUInt32LE(8)].map(String))
+      expect(yield* child.next).toBe(Layout.sizeOf(Table, "lending"))
+      expect(yield* child.next).toEqual(expected)
+      const changed = yield* child.next
+      expect(changed).not.toEqual(expected)
+      expect(toJson(Layout.copy((yield* borrowObject(borrower, Table, handle)).value))).toEqual(changed)
+    }),
+  180_000,
+)

@@ -14,7 +14,7 @@ const Row = Layout.struct({
   weights: Layout.map(Layout.uint16, Layout.float64),
 })
 
-/** `Table` in boost_peer.cpp. */
+/** `Table` in table.h. */
 export const Table = Layout.struct({
   hits: Layout.uint32,
   samples: Layout.vector(Layout.float64),
