@@ -11,6 +11,7 @@
 #include <unordered_map>
 
 #include "descriptor.h"
+#include "robust_lock.h"
 
 namespace ipc::bipc {
 namespace {
@@ -41,21 +42,36 @@ T* At(Header* header, uint64_t offset) {
   return reinterpret_cast<T*>(reinterpret_cast<uint8_t*>(header) + offset);
 }
 
+// Holds the queue's mutex, if that can be had in about the time that a peer takes to copy a message.
+struct Lock {
+  explicit Lock(Header* header) {
+    const int result = LockRobust(&header->mutex, std::chrono::microseconds(100));
+    // Boost changes the count before it writes the message, so what a dead owner left cannot be trusted.
+    if (result == EOWNERDEAD) UnlockRobust(false);
+    error = result == 0 ? 0 : result == ETIMEDOUT ? EBUSY : EOWNERDEAD;
+  }
+  ~Lock() {
+    if (error == 0) UnlockRobust(true);
+  }
+  int error;
+};
+
 // Its methods return a count or -errno.
 class Queue {
  public:
-  Queue(const std::shared_ptr<Segment>& segment, Shape shape, int doorbell, uint32_t number)
+  Queue(const Share& segment, Shape shape, int doorbell, uint32_t number)
       : segment(segment),
         threads(std::make_shared<Threads>(segment, doorbell, number)),
         doorbell(doorbell),
-        header_(segment->header),
+        header_(HeaderOf(segment)),
         shape_(shape),
         number_(number) {}
 
   int64_t Count() const {
     const uint64_t count = header_->count;
+    if (segment->guard->truncated) return -EFAULT;
     if (header_->state != kReady || count > shape_.depth) return -EBADMSG;
-    return Lock::OwnerDied(header_) ? -EOWNERDEAD : count;
+    return OwnerDied(&header_->mutex) ? -EOWNERDEAD : count;
   }
 
   int64_t Send(Bytes message) {
@@ -65,6 +81,7 @@ class Queue {
       Slot* slot = SlotOf(position);
       if (slot == nullptr) return -EBADMSG;
       if (message.size > 0) memcpy(slot->data(), message.data, message.size);
+      if (segment->guard->truncated) return -EFAULT;
       slot->length.store(message.size, std::memory_order_relaxed);
       slot->priority.store(0, std::memory_order_relaxed);
       header_->newest.store(position, std::memory_order_relaxed);
@@ -105,11 +122,14 @@ class Queue {
     threads->Ignore(side);
     if (!blocked_[side]) return 0;
     const Lock lock(header_);
-    if (lock.error == 0) Unblock(side);
-    return -lock.error;
+    if (lock.error != 0) return -lock.error;
+    blocked_[side] = false;
+    --Blocked(side);
+    if ((header_->doorbells[side] & ~kRung) == number_) header_->doorbells[side] = 0;
+    return 0;
   }
 
-  const std::shared_ptr<Segment> segment;
+  const Share segment;
   const std::shared_ptr<Threads> threads;
   const int doorbell;
 
@@ -129,14 +149,6 @@ class Queue {
     return inside && (slot - shape_.SlotAt(0)) % shape_.SlotBytes() == 0 ? At<Slot>(header_, slot) : nullptr;
   }
 
-  void Unblock(Side side) {
-    if (!blocked_[side]) return;
-    blocked_[side] = false;
-    threads->Ignore(side);
-    --Blocked(side);
-    if ((header_->doorbells[side] & ~kRung) == number_) header_->doorbells[side] = 0;
-  }
-
   template <typename Move>
   int64_t Transfer(Side side, Move move) {
     // A spinning caller ends here, having written nothing.
@@ -153,7 +165,6 @@ class Queue {
       if (count < 0) return count;
       result = newest < shape_.depth ? move(newest, count) : -EBADMSG;
       if (result < 0) return result;
-      Unblock(side);
       blocked = Blocked(other);
       if (blocked == 0) return result;
       bell = header_->doorbells[other];
@@ -200,7 +211,6 @@ void Format(Header* header, Shape shape) {
 thread_local std::unordered_map<int, Queue> queues;
 
 bool Stop(Queue& queue) {
-  const Access access(*queue.segment);
   const bool unwatched = (queue.Unwatch(kReceive) != -EBUSY) & (queue.Unwatch(kSend) != -EBUSY);
   return queue.threads->Stop() && unwatched;
 }
@@ -230,8 +240,8 @@ Value BipcAttach(Info info) {
   auto* header = static_cast<Header*>(mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_SHARED, Int(info, 0), 0));
   if (header == MAP_FAILED) return Failure(info);
   madvise(header, size, MADV_DONTFORK);
-  const std::shared_ptr<Segment> segment(new Segment{header, size});
-  const Access access(*segment);
+  const auto segment = std::make_shared<Mapping>(reinterpret_cast<uint8_t*>(header), size);
+  if (const int error = Protect(*segment)) return Failure(info, error);
   if (info[1].IsNumber()) {
     const Shape wanted{static_cast<uint64_t>(Long(info, 1)), static_cast<uint64_t>(Long(info, 2))};
     if (!wanted.IsValid() || wanted.Bytes() > size) return Failure(info, EBADMSG);
@@ -258,10 +268,8 @@ template <int64_t (*operation)(Queue&, Info)>
 Value OnQueue(Info info) {
   const auto found = queues.find(Int(info, 0));
   if (found == queues.end()) return Failure(info, EBADF);
-  Segment& segment = *found->second.segment;
-  const Access access(segment);
   const int64_t result = operation(found->second, info);
-  return Number(info, segment.abandoned ? -EFAULT : result);
+  return Number(info, found->second.segment->guard->truncated ? -EFAULT : result);
 }
 
 Side SideOf(Info info) { return Int(info, 1) == kSend ? kSend : kReceive; }

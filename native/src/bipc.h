@@ -9,6 +9,8 @@
 #include <memory>
 #include <mutex>
 
+#include "mapping.h"
+
 namespace ipc::bipc {
 
 enum Side { kReceive, kSend };
@@ -25,32 +27,7 @@ struct Header {
   std::atomic<uint64_t> newest, blocked_senders, blocked_receivers;
 };
 
-// A mapping of a file that others can truncate.
-struct Segment {
-  Header* const header;
-  const size_t size;
-  std::atomic<bool> abandoned{false};
-
-  // Puts private zeros in the file's place.
-  bool Abandon();
-  ~Segment();
-};
-
-// While one lives, a SIGBUS that this thread meets in the segment abandons the segment instead of ending the process.
-struct Access {
-  explicit Access(Segment& segment);
-  ~Access();
-};
-
-// Takes the queue's mutex if that is possible at once or nearly so.
-struct Lock {
-  explicit Lock(Header* header);
-  ~Lock();
-  static bool OwnerDied(Header* header);
-  Header* const header;
-  // 0, EBUSY or EOWNERDEAD.
-  const int error;
-};
+inline Header* HeaderOf(const Share& segment) { return reinterpret_cast<Header*>(segment->data); }
 
 // A datagram socket with a random abstract name, which the event loop watches. Its number is even and not 0.
 int OpenDoorbell(uint32_t* number);
@@ -61,7 +38,7 @@ bool RingDoorbell(int from, uint32_t number);
 // another, so the event loop makes none. Each thread starts when it is first needed.
 class Threads : public std::enable_shared_from_this<Threads> {
  public:
-  Threads(std::shared_ptr<Segment> segment, int doorbell, uint32_t number)
+  Threads(Share segment, int doorbell, uint32_t number)
       : segment_(std::move(segment)), doorbell_(doorbell), number_(number) {}
 
   // From its return on, a signal to that side rings our doorbell, or else the doorbell rings anyway. Returns an errno.
@@ -79,7 +56,7 @@ class Threads : public std::enable_shared_from_this<Threads> {
   void RunListener(Side side);
   void RunBroadcaster();
 
-  const std::shared_ptr<Segment> segment_;
+  const Share segment_;
   const int doorbell_;
   const uint32_t number_;
   std::atomic<bool> wanted_[2] = {false, false};

@@ -63,10 +63,7 @@ int Threads::Start(void (*body)(Threads&)) {
     const std::unique_ptr<Job> job(static_cast<Job*>(argument));
     Threads& self = *job->first;
     pthread_setname_np(pthread_self(), "ipc-bipc");
-    {
-      const Access access(*self.segment_);
-      job->second(self);
-    }
+    job->second(self);
     --self.running_;
     return nullptr;
   };
@@ -104,13 +101,13 @@ int Threads::Listen(Side side) {
 // It waits with our own mutex, not the queue's, so a signal could pass just before it joins the waiters. Hence it rings
 // first: the event loop then calls Listen, which gets the mutex only once we have joined, and looks at the queue again.
 void Threads::RunListener(Side side) {
-  pthread_cond_t* condition = &segment_->header->conditions[side];
+  pthread_cond_t* condition = &HeaderOf(segment_)->conditions[side];
   std::unique_lock lock(mutex_);
   for (;;) {
     listener_work_[side].wait(lock, [&] { return stopping_ || wanted_[side]; });
     if (stopping_) return;
     RingDoorbell(doorbell_, number_);
-    // The deadline is what ends a wait in a segment that has been abandoned.
+    // The deadline is what ends a wait once the segment has been truncated, or we have been evicted.
     timespec deadline;
     clock_gettime(CLOCK_REALTIME, &deadline);
     ++deadline.tv_sec;
@@ -149,7 +146,7 @@ void Threads::RunBroadcaster() {
     const Side side = to_broadcast_[kReceive] ? kReceive : kSend;
     if (!std::exchange(to_broadcast_[side], false)) return;
     lock.unlock();
-    pthread_cond_broadcast(&segment_->header->conditions[side]);
+    pthread_cond_broadcast(&HeaderOf(segment_)->conditions[side]);
     --broadcasts_due;
     lock.lock();
   }
@@ -169,11 +166,11 @@ bool Threads::Stop() {
 
 // A stuck thread sleeps on a word of a condition variable. Woken through a second mapping, it finds zeros, and leaves.
 void Threads::Evict() {
-  auto* shared = static_cast<Header*>(mremap(segment_->header, 0, sizeof(Header), MREMAP_MAYMOVE));
-  segment_->Abandon();
+  auto* shared = static_cast<Header*>(mremap(HeaderOf(segment_), 0, sizeof(Header), MREMAP_MAYMOVE));
+  mmap(segment_->data, sizeof(Header), PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
   if (shared == MAP_FAILED) return;
   auto* words = reinterpret_cast<uint32_t*>(shared->conditions);
-  auto* own_words = reinterpret_cast<uint32_t*>(segment_->header->conditions);
+  auto* own_words = reinterpret_cast<uint32_t*>(HeaderOf(segment_)->conditions);
   for (size_t at = 0; at < 2 * sizeof(pthread_cond_t) / sizeof(uint32_t); ++at) {
     syscall(SYS_futex, words + at, FUTEX_WAKE, INT_MAX, nullptr, nullptr, 0);
     // A corrupt condition variable may claim to be private.

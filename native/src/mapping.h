@@ -32,6 +32,9 @@ struct Mapping {
 };
 using Share = std::shared_ptr<Mapping>;
 
+// Gives the mapping its guard. Returns an errno.
+int Protect(Mapping& mapping);
+
 // The mapping under the first argument, a buffer from `map`. Null if that has been detached.
 Share* MappingOf(Info info);
 

@@ -1,5 +1,7 @@
 // Takes a glibc process-shared, robust pthread_mutex_t by its futex protocol. pthread_mutex_lock would keep list
 // pointers in the mutex and trust its kind, so a peer that scribbled on it could crash us.
+#include "robust_lock.h"
+
 #include <linux/futex.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -85,26 +87,12 @@ Value Lock(Info info) {
   const size_t offset = Long(info, 1);
   if (bytes.size < sizeof(Mutex) || offset > bytes.size - sizeof(Mutex) || offset % 8 != 0)
     return Failure(info, EINVAL);
-  Release(FUTEX_OWNER_DIED);
-  Mutex* const mutex = reinterpret_cast<Mutex*>(bytes.data + offset);
-  self.Watch(mutex);
-  const int result = Acquire(mutex, std::chrono::microseconds(Long(info, 2)));
-  if (result == ETIMEDOUT) {
-    self.Watch(nullptr);
-    return Failure(info, result);
-  }
-  self.held = mutex;
-  if (mutex->owner.load(std::memory_order_relaxed) == kNotRecoverable) {
-    Release(0);
-    return Failure(info, EIO);
-  }
-  mutex->owner.store(self.id, std::memory_order_relaxed);
-  return Number(info, result == EOWNERDEAD);
+  const int result = LockRobust(bytes.data + offset, std::chrono::microseconds(Long(info, 2)));
+  return Number(info, result == EOWNERDEAD ? 1 : -result);
 }
 
 Value Unlock(Info info) {
-  if (self.held != nullptr) self.held->owner.store(0, std::memory_order_relaxed);
-  Release(Flag(info, 0) ? 0 : FUTEX_OWNER_DIED);
+  UnlockRobust(Flag(info, 0));
   return Value();
 }
 
@@ -116,4 +104,33 @@ Module module([](Napi::Env env, Napi::Object exports) {
 });
 
 }  // namespace
+
+int LockRobust(void* address, std::chrono::microseconds patience) {
+  Release(FUTEX_OWNER_DIED);
+  Mutex* const mutex = static_cast<Mutex*>(address);
+  self.Watch(mutex);
+  const int result = Acquire(mutex, patience);
+  if (result == ETIMEDOUT) {
+    self.Watch(nullptr);
+    return result;
+  }
+  self.held = mutex;
+  if (mutex->owner.load(std::memory_order_relaxed) == kNotRecoverable) {
+    Release(0);
+    return EIO;
+  }
+  mutex->owner.store(self.id, std::memory_order_relaxed);
+  return result;
+}
+
+void UnlockRobust(bool consistent) {
+  if (self.held != nullptr) self.held->owner.store(0, std::memory_order_relaxed);
+  Release(consistent ? 0 : FUTEX_OWNER_DIED);
+}
+
+bool OwnerDied(const void* address) {
+  const auto* mutex = static_cast<const Mutex*>(address);
+  return (mutex->word & FUTEX_OWNER_DIED) != 0 || mutex->owner == kNotRecoverable;
+}
+
 }  // namespace ipc

@@ -1,5 +1,5 @@
-// Survives the truncation of a named pool. A touch past the new end raises SIGBUS; the handler puts zeroed private
-// memory over the rest of that mapping and marks it. Any other SIGBUS goes to whoever handled it before.
+// Survives the truncation of a named pool or queue. A touch past the new end raises SIGBUS; the handler puts zeroed
+// private memory over the rest of that mapping and marks it. Any other SIGBUS goes to whoever handled it before.
 #include <signal.h>
 #include <unistd.h>
 
@@ -44,23 +44,7 @@ void OnBusError(int signal, siginfo_t* info, void* context) {
 Value GuardMapping(Info info) {
   const Share* mapping = MappingOf(info);
   if (mapping == nullptr || (*mapping)->guard != nullptr) return Failure(info, EINVAL);
-  static std::mutex mutex;
-  const std::lock_guard lock(mutex);
-  if (guards == nullptr) {
-    struct sigaction action = {};
-    action.sa_sigaction = OnBusError;
-    action.sa_flags = SA_SIGINFO | SA_ONSTACK;
-    if (sigaction(SIGBUS, &action, &previous) < 0) return Failure(info);
-  }
-  Guard* guard = guards;
-  while (guard != nullptr && guard->start != 0) guard = guard->next;
-  if (guard == nullptr) guards = guard = new Guard{guards};
-  const auto start = reinterpret_cast<uintptr_t>((*mapping)->data);
-  guard->truncated = false;
-  guard->end = start + (*mapping)->size;
-  guard->start = start;
-  (*mapping)->guard = guard;
-  return Number(info, 0);
+  return Number(info, -Protect(**mapping));
 }
 
 Value WasTruncated(Info info) {
@@ -74,4 +58,25 @@ Module module([](Napi::Env, Napi::Object exports) {
 });
 
 }  // namespace
+
+int Protect(Mapping& mapping) {
+  static std::mutex mutex;
+  const std::lock_guard lock(mutex);
+  if (guards == nullptr) {
+    struct sigaction action = {};
+    action.sa_sigaction = OnBusError;
+    action.sa_flags = SA_SIGINFO | SA_ONSTACK;
+    if (sigaction(SIGBUS, &action, &previous) < 0) return errno;
+  }
+  Guard* guard = guards;
+  while (guard != nullptr && guard->start != 0) guard = guard->next;
+  if (guard == nullptr) guards = guard = new Guard{guards};
+  const auto start = reinterpret_cast<uintptr_t>(mapping.data);
+  guard->truncated = false;
+  guard->end = start + mapping.size;
+  guard->start = start;
+  mapping.guard = guard;
+  return 0;
+}
+
 }  // namespace ipc

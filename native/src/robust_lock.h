@@ -1,0 +1,15 @@
+// A glibc process-shared, robust pthread_mutex_t that a peer may have scribbled on. A thread holds one at a time.
+#pragma once
+
+#include <chrono>
+
+namespace ipc {
+
+// Held on 0 and on EOWNERDEAD; not held on ETIMEDOUT, nor on EIO, which says that it can never be taken again.
+int LockRobust(void* mutex, std::chrono::microseconds patience);
+// Unless `consistent`, the next owner is told that the last one died.
+void UnlockRobust(bool consistent);
+// Whether locking would give EOWNERDEAD or EIO. It writes nothing.
+bool OwnerDied(const void* mutex);
+
+}  // namespace ipc
