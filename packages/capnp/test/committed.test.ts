@@ -1,5 +1,6 @@
 import { Effect } from "effect"
 import { globSync, readFileSync } from "node:fs"
+import { join } from "node:path"
 import { fileURLToPath } from "node:url"
 import { describe, expect, it } from "vitest"
 import { hasTool } from "../../../test/support/tools.ts"
@@ -17,7 +18,10 @@ describe.skipIf(!hasTool("capnp", "capnproto"))("committed generated code", () =
   it.each(modules)("%s is current", async (module) => {
     const committed = readFileSync(root + module, "utf8")
     const runtime = /^import .* from "(.*)"$/m.exec(committed)?.[1]
-    const [file] = await Effect.runPromise(render({ files: [root + module.slice(0, -".ts".length)], runtime }))
+    // With the schemas whose modules it imports.
+    const imports = [...committed.matchAll(/^import \* as .* from "(.*)\.(js|ts)"$/gm)]
+    const files = [root + module.slice(0, -".ts".length), ...imports.map(([, path]) => join(root, module, "..", path!))]
+    const [file] = await Effect.runPromise(render({ files, runtime, importExtension: imports[0]?.[2] as "js" | "ts" }))
     expect(committed).toBe(file!.text)
   })
 })

@@ -1,3 +1,10 @@
+import { Effect } from "effect"
+import { execFileSync } from "node:child_process"
+import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs"
+import { tmpdir } from "node:os"
+import { dirname, join } from "node:path"
+import { onTestFinished } from "vitest"
+import { Capnp } from "../src/index.ts"
 import * as Internal from "../src/internal/index.ts"
 
 /** Segments of one size, full of old bytes, and not at the start of their memory. */
@@ -22,3 +29,43 @@ export const messageFrom = (segments: ReadonlyArray<Uint8Array>, limits = Intern
 
 export const readerOf = (builder: Internal.MessageBuilder, limits = Internal.defaultLimits) =>
   messageFrom(segmentsOf(builder), limits)
+
+export const run = Effect.runSync
+export const failure = <A, E>(effect: Effect.Effect<A, E>) => run(Effect.flip(effect))
+
+export const fuzzScale = Number(process.env.EFFECT_IPC_FUZZ_SCALE ?? 1)
+export const fuzzSeed = Number(process.env.EFFECT_IPC_FUZZ_SEED ?? 20240229)
+
+export const reread = <T extends Capnp.Any>(type: T, init: Capnp.Init<T>) =>
+  run(Capnp.read(type, run(Capnp.encode(type, init))))
+
+export const roundTrip = <T extends Capnp.Any>(type: T, init: Capnp.Init<T>) =>
+  run(Capnp.decode(type, run(Capnp.encode(type, init))))
+
+/** One segment from 32-bit halves of words. */
+export const words = (...halves: ReadonlyArray<number>) => new Uint8Array(Int32Array.from(halves).buffer)
+
+export const framed = (...segments: ReadonlyArray<Uint8Array>) => {
+  const padding = segments.length % 2 === 0 ? [0] : []
+  const table = words(segments.length - 1, ...segments.map(({ length }) => length / 8), ...padding)
+  return new Uint8Array(Buffer.concat([table, ...segments]))
+}
+
+/** A directory with these files, for the length of the test. Its path has a space. */
+export const directoryWith = (files: Record<string, string | Uint8Array>) => {
+  const directory = mkdtempSync(join(tmpdir(), "effect-ipc capnp-"))
+  onTestFinished(() => rmSync(directory, { recursive: true }))
+  for (const [name, content] of Object.entries(files)) {
+    mkdirSync(dirname(join(directory, name)), { recursive: true })
+    writeFileSync(join(directory, name), content)
+  }
+  return directory
+}
+
+export const convert = (
+  formats: string,
+  schema: string,
+  type: string,
+  input: Uint8Array | string,
+  ...flags: Array<string>
+) => execFileSync("capnp", ["convert", "--quiet", ...flags, formats, schema, type], { input, maxBuffer: 2 ** 28 })

@@ -227,7 +227,7 @@ class Module {
     return [`export const ${name}: ${this.valueType(type, [])} = ${literal(plain, base64.length + 2 ** 16)}`]
   }
 
-  private declare(declaration: Declaration): string {
+  private define(declaration: Declaration): string {
     const name = this.nameOf(declaration.id)
     const lines =
       declaration.kind === "struct"
@@ -239,8 +239,8 @@ class Module {
   }
 
   text(declarations: ReadonlyArray<Declaration>, options: EmitOptions): string {
-    const blocks = declarations.map((declaration) => this.declare(declaration))
-    for (const declaration of this.borrowed) blocks.push(this.declare(declaration))
+    const blocks = declarations.map((declaration) => this.define(declaration))
+    for (const declaration of this.borrowed) blocks.push(this.define(declaration))
     const code = blocks.join("\n").replace(/^\s*(\/\*\*| \*).*$/gm, "")
     const used = [
       ...(/\bCapnp\./.test(code) ? ["type Capnp"] : []),

@@ -3,6 +3,7 @@ import { quote } from "#core/internal"
 import { InvalidValue } from "../CapnpError.ts"
 import { type Field, type FieldType, isGroup, type Shape } from "../internal/descriptor.ts"
 import { invalid } from "../internal/failures.ts"
+import { checkArrayLength } from "../internal/lists.ts"
 import type { Any, AnyPointer } from "../internal/model.ts"
 import { has } from "../internal/root.ts"
 import { isType, structOf } from "../internal/type.ts"
@@ -84,6 +85,8 @@ export const jsonOf = (fieldType: FieldType, value: unknown, field: string): Jso
       ? null
       : invalid(field, "a field with a type, as an AnyPointer has no JSON", value)
   }
+  if (type === "Data" || (typeof type === "object" && "list" in type))
+    checkArrayLength(field, (value as Uint8Array).length)
   if (type === "Data") return Array.from(value as Uint8Array)
   if (typeof type === "string") return typeof value === "bigint" ? String(value) : ((value ?? null) as Json)
   if ("list" in type) return Array.from(value as Iterable<unknown>, (item) => jsonOf(type.list, item, field))

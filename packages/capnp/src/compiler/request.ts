@@ -195,7 +195,7 @@ class Request {
     return node.isFile() ? node : this.fileOf(this.node(node.scopeId))
   }
 
-  private declare(node: std.Node): Declaration | undefined {
+  private define(node: std.Node): Declaration | undefined {
     const { id } = node
     const file = this.fileOf(node).displayName
     const name = node.displayName.slice(file.length + 1)
@@ -221,7 +221,7 @@ class Request {
 
   /** Undefined for an interface or an annotation. */
   declaration(id: bigint): Declaration | undefined {
-    if (!this.declarations.has(id)) this.declarations.set(id, this.declare(this.node(id)))
+    if (!this.declarations.has(id)) this.declarations.set(id, this.define(this.node(id)))
     return this.declarations.get(id)
   }
 

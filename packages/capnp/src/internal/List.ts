@@ -1,5 +1,6 @@
 import { inspect } from "node:util"
 import { invalid, released } from "./failures.ts"
+import { canGenerate, evaluate } from "./generate.ts"
 import type { ListRef } from "./pointers.ts"
 
 /** How to reach the elements of one type of list. Indexes have been checked. */
@@ -17,9 +18,12 @@ export interface Elements {
   readonly init: (list: ListRef, index: number, argument: unknown) => unknown
 }
 
-const checkIndex = (list: ListRef, index: number, { field }: Elements): void => {
+const badIndex = (list: ListRef, index: number, { field }: Elements): never =>
+  invalid(field, `an index below ${list.length}`, index)
+
+const checkIndex = (list: ListRef, index: number, elements: Elements): void => {
   if (list.segment.message.released) released()
-  if (index >>> 0 !== index || index >= list.length) invalid(field, `an index below ${list.length}`, index)
+  if (index >>> 0 !== index || index >= list.length) badIndex(list, index, elements)
 }
 
 class ListIterator implements IterableIterator<unknown> {
@@ -100,6 +104,20 @@ export class ListReader {
     return this.length > shown.length ? [...shown, `... ${this.length - shown.length} more`] : shown
   }
 }
+
+/** A subclass whose `get` V8 can inline into a user's loop, where the element's reader then needs no allocation. */
+export const listClass = (elements: Elements): new (list: ListRef, elements: Elements) => ListReader =>
+  !canGenerate || elements.keep
+    ? ListReader
+    : evaluate(
+        { ListReader, checkIndex, released, elements, get: elements.get },
+        `class List extends ListReader {
+          #list
+          constructor(list) { super(list, elements); this.#list = list }
+          get length() { return this.#list.segment.message.released ? released() : this.#list.length }
+          get(index) { checkIndex(this.#list, index, elements); return get(this.#list, index) }
+        }`,
+      )
 
 export class ListBuilder {
   readonly #list: ListRef

@@ -6,11 +6,12 @@ import { invalid } from "./failures.ts"
 import { zero } from "./MessageBuilder.ts"
 import type { Segment } from "./MessageReader.ts"
 import { structAt, StructRef, type Target } from "./pointers.ts"
+import { changing } from "./replace.ts"
 import { detach, Origin, shapeCodec, type ShapeCodec } from "./shape.ts"
-import { RefOf, type StructReader } from "./specialize.ts"
+import { AnyReader, RefOf, type StructReader } from "./specialize.ts"
 
 export const originOf = (value: unknown): Origin | undefined =>
-  (value as { [Origin]?: Origin } | null | undefined)?.[Origin]
+  value instanceof AnyReader ? (value as { [Origin]: Origin })[Origin] : undefined
 
 /** A null pointer reads as a struct of no size, whose fields all have their defaults. */
 const open = (target: Target | undefined, depth: number, from: Segment): StructRef => {
@@ -18,6 +19,13 @@ const open = (target: Target | undefined, depth: number, from: Segment): StructR
   from.message.charge(8, depth)
   return new StructRef(from, from.start, 0, 0, depth)
 }
+
+const clear = ({ segment, start, dataBytes, pointers }: StructRef): void =>
+  zero(segment, start, start + dataBytes + pointers * 8)
+
+type Functions = Pick<ShapeCodec, "reader" | "value" | "fill">
+
+const compiling: Array<StructCodec> = []
 
 /** A struct type. It is compiled on first use, which also lets types refer to each other. */
 export class StructCodec {
@@ -38,24 +46,33 @@ export class StructCodec {
 
   private compile(): ShapeCodec {
     const { descriptor } = this
-    return (this.compiled = shapeCodec(descriptor, descriptor.name, this, descriptor.transparent === true))
+    compiling.push(this)
+    try {
+      return (this.compiled = shapeCodec(descriptor, descriptor.name, this, descriptor.transparent === true))
+    } finally {
+      compiling.pop()
+    }
   }
 
-  reader(struct: StructRef): unknown {
-    return this.shape.reader(struct)
+  /** Functions that compile it when they are first called. */
+  deferred(): Functions {
+    return {
+      reader: (struct) => this.shape.reader(struct),
+      value: (struct) => this.shape.value(struct),
+      fill: (struct, init, field) => this.shape.fill(struct, init, field),
+    }
   }
 
-  value(struct: StructRef): unknown {
-    return this.shape.value(struct)
+  /** Its compiled functions, which V8 can inline into a caller's, unless that would recur or reach far. */
+  bound(): Functions {
+    return this.compiled ?? (compiling.length > 3 || compiling.includes(this) ? this.deferred() : this.compile())
   }
 
-  builder(struct: StructRef): unknown {
+  /** Zeroes an element of a list and gives its builder. */
+  restart(struct: StructRef): unknown {
+    if (struct.pointers === 0) clear(struct)
+    else changing(struct, () => clear(struct))
     return this.shape.builder(struct)
-  }
-
-  clear(struct: StructRef): void {
-    this.shape.clear(struct)
-    zero(struct.segment, struct.start, struct.start + struct.dataBytes + struct.pointers * 8)
   }
 
   /** The struct behind `init`, if that is a reader of this very type. Any other reader is read like a plain object. */
@@ -76,19 +93,27 @@ export class StructCodec {
       invalid(field, "a struct that fits: this one is from a newer schema, so assign the whole list", init)
     }
     const detached = detach(init)
-    this.clear(struct)
-    this.fillFrom(struct, detached, field)
+    changing(struct, () => {
+      clear(struct)
+      this.fillFrom(struct, detached, field)
+    })
   }
 
-  pointerCodec(field: string): PointerCodec {
+  /** False if `reader` is of another type, and so was not copied. */
+  private copied(reader: AnyReader, segment: Segment, at: number): boolean {
+    const source = this.sourceOf(reader)
+    source?.segment.message.traverse(source.depth, () => copyStruct(source, segment, at))
+    return source !== undefined
+  }
+
+  pointerCodec(field: string, { reader, value, fill }: Functions): PointerCodec {
     const { dataWords, pointers } = this
     return {
-      read: (target, depth, from) => this.shape.reader(open(target, depth, from)),
-      value: (target, depth, from) => this.shape.value(open(target, depth, from)),
+      read: (target, depth, from) => reader(open(target, depth, from)),
+      value: (target, depth, from) => value(open(target, depth, from)),
       write: (segment, at, init) => {
-        const source = this.sourceOf(init)
-        if (source === undefined) this.shape.fill(newStruct(segment, at, dataWords, pointers), init, field)
-        else source.segment.message.traverse(source.depth, () => copyStruct(source, segment, at))
+        if (init instanceof AnyReader && this.copied(init, segment, at)) return
+        fill(newStruct(segment, at, dataWords, pointers), init, field)
       },
       init: (segment, at) => this.shape.builder(newStruct(segment, at, dataWords, pointers)),
     }

@@ -79,7 +79,11 @@ export const adapt = <T extends Any>(Message: ForeignMessageClass, Struct: Forei
       return malformed(`capnp-ts refused it: ${String(error)}`)
     }
   }
-  const structIn = (init: unknown): unknown => (init as { readonly struct?: unknown } | null | undefined)?.struct
+  // A struct of another class may have a field that is called `struct` too.
+  const structIn = (init: unknown): unknown =>
+    typeof init === "object" && init !== null && Object.hasOwn(init, "struct")
+      ? (init as Adapted<unknown>).struct
+      : undefined
   const write: PointerCodec["write"] = (segment, at, init) => {
     const struct = init instanceof Struct ? init : structIn(init)
     copyStruct(struct instanceof Struct ? sourceOf(struct) : invalid(name, `an instance of ${name}`, init), segment, at)

@@ -1,20 +1,22 @@
 // Text and Data.
 import { constants } from "node:buffer"
 import { checkLength, newList } from "./allocate.ts"
+import { isAscii, readShortAscii, writeAscii } from "./ascii.ts"
 import type { PointerCodec } from "./codec.ts"
 import { copyBytes } from "./copy.ts"
 import { invalid, malformed } from "./failures.ts"
 import type { Segment } from "./MessageReader.ts"
 import { bytesAt, ElementSize, Kind, type Target } from "./pointers.ts"
 
-// Up to these lengths, JavaScript beats a call into Node.
-const shortRead = 32
-const shortWrite = 48
-
 const scratch = Buffer.allocUnsafeSlow(16384)
-const codesByLength = Array.from({ length: shortRead + 1 }, (_, length) => Array.from({ length }, () => 0))
 
-const decodeUtf8 = (segment: Segment, start: number, length: number): string => {
+/** Some versions of Node take the offsets of a Buffer's text methods as 32-bit integers. */
+const isSmall = (bytes: Buffer): boolean => bytes.length < 2 ** 31
+
+const decode = (segment: Segment, start: number, length: number): string => {
+  const { data, bytes } = segment
+  if (length <= 512 && isSmall(bytes) && isAscii(data, start, length))
+    return bytes.toString("latin1", start, start + length)
   if (length > constants.MAX_STRING_LENGTH) malformed("a Text is longer than a JavaScript string can be")
   // V8 measures UTF-8 and then decodes it, so it must not be given bytes that a peer can change in between.
   const copy = length <= scratch.length ? scratch : Buffer.allocUnsafeSlow(length)
@@ -28,38 +30,28 @@ const readText = (target: Target | undefined): string => {
   const { segment, start } = target
   const { data } = segment
   if (length < 0 || data.getUint8(start + length) !== 0) malformed("a Text does not end in a zero byte")
-  if (length > shortRead) return decodeUtf8(segment, start, length)
-  const codes = codesByLength[length]!
-  let seen = 0
-  for (let index = 0; index < length; index++) seen |= codes[index] = data.getUint8(start + index)
-  return seen < 0x80 ? String.fromCharCode.apply(null, codes) : decodeUtf8(segment, start, length)
+  if (length === 0) return ""
+  return (length <= 16 ? readShortAscii(data, start, length) : undefined) ?? decode(segment, start, length)
 }
 
-const isAscii = (text: string): boolean => {
-  let seen = 0
-  for (let index = 0; index < text.length; index++) seen |= text.charCodeAt(index)
-  return seen < 0x80
+/** Writes ahead of the allocation, so as to pass over the text only once. */
+const writeShort = (segment: Segment, at: number, text: string): boolean => {
+  const bytes = (text.length + 8) & ~7
+  if (segment.end + bytes > segment.limit || !writeAscii(segment.data, segment.end, bytes, text)) return false
+  segment.message.builder!.allocate(segment, at, bytes, Kind.list, ((text.length + 1) << 3) | ElementSize.byte)
+  return true
 }
 
-const writeAscii = (segment: Segment, at: number, text: string): void => {
-  const { length } = text
-  const bytes = (length + 8) & ~7
-  const builder = segment.message.builder!
-  const start = builder.allocate(segment, at, bytes, Kind.list, ((length + 1) << 3) | ElementSize.byte)
-  const { data } = builder.target
-  data.setFloat64(start + bytes - 8, 0, true)
-  for (let index = 0; index < length; index++) data.setUint8(start + index, text.charCodeAt(index))
-}
+export const isWellFormed = (text: string): boolean => (text as string & { isWellFormed(): boolean }).isWellFormed()
 
 const writeUtf8 = (segment: Segment, at: number, text: string, field: string): void => {
-  if (!(text as string & { isWellFormed(): boolean }).isWellFormed()) {
+  if (!isWellFormed(text)) {
     invalid(field, "text without a lone surrogate, which UTF-8 cannot hold (see String.toWellFormed)", text)
   }
   const length = Buffer.byteLength(text)
   const list = newList(segment, at, ElementSize.byte, checkLength(field, length + 1), true)
   const { bytes } = list.segment
-  // Some versions of Node take offsets as 32-bit integers.
-  if (bytes.length < 2 ** 31) bytes.write(text, list.start, length)
+  if (isSmall(bytes)) bytes.write(text, list.start, length)
   else bytes.subarray(list.start, list.start + length).write(text)
 }
 
@@ -68,8 +60,7 @@ export const textCodec = (field: string): PointerCodec => ({
   value: readText,
   write: (segment, at, text) => {
     if (typeof text !== "string") invalid(field, "a string", text)
-    if (text.length <= shortWrite && isAscii(text)) writeAscii(segment, at, text)
-    else writeUtf8(segment, at, text, field)
+    if (text.length > 48 || !writeShort(segment, at, text)) writeUtf8(segment, at, text, field)
   },
   init: undefined,
 })

@@ -47,5 +47,5 @@ export const storageOf = (type: FieldType, field: string): Storage => {
   if ("enum" in type) return { kind: "scalar", codec: enumeration(type.enum) }
   if ("list" in type) return { kind: "pointer", codec: listCodec(type.list, type.plain === true, field) }
   const struct = structOf(type)
-  return { kind: "pointer", codec: struct.pointerCodec(field), struct }
+  return { kind: "pointer", codec: struct.pointerCodec(field, struct.bound()), struct }
 }

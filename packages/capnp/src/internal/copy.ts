@@ -1,8 +1,8 @@
-// Deep copies and erasure, which need no schema.
+// Deep copies, which need no schema.
 import { newList, newStruct, newStructList } from "./allocate.ts"
 import { malformed } from "./failures.ts"
 import { HeapRegion } from "./heap.ts"
-import { MessageBuilder, padded, zero } from "./MessageBuilder.ts"
+import { MessageBuilder } from "./MessageBuilder.ts"
 import type { MessageReader, Segment } from "./MessageReader.ts"
 import { ElementSize, follow, Kind, listAt, type ListRef, structAt, type StructRef, type Target } from "./pointers.ts"
 
@@ -54,44 +54,4 @@ export const flatCopy = (byteLength: number, copy: (segment: Segment, at: number
   const first = new MessageBuilder({ allocate }).begin()
   copy(first, first.start)
   return new Uint8Array(first.bytes.buffer as ArrayBuffer, 0, first.end)
-}
-
-const eraseChildren = ({ segment, start, dataBytes, pointers }: StructRef): void => {
-  for (let index = 0; index < pointers; index++) erase(follow(segment, start + dataBytes + index * 8))
-}
-
-/** Zeroes an object that a builder has replaced, so that the old value is not sent along. */
-export const erase = (target: Target | undefined): void => {
-  if (target === undefined) return
-  if (target.kind === Kind.list) {
-    const list = listAt(target, 0)
-    if (list.pointers > 0) for (let index = 0; index < list.length; index++) eraseChildren(list.element(index))
-    zero(list.segment, target.start, list.start + padded(list.byteLength))
-  } else {
-    const struct = structAt(target, 0)
-    eraseChildren(struct)
-    zero(struct.segment, struct.start, struct.start + struct.dataBytes + struct.pointers * 8)
-  }
-}
-
-/** Sets a pointer that may already be set. If `write` throws, the pointer is as it was. */
-export const replacing = <A>(segment: Segment, at: number, write: () => A): A => {
-  const { data } = segment
-  const old = follow(segment, at)
-  const low = data.getInt32(at, true)
-  const high = data.getInt32(at + 4, true)
-  let result: A
-  try {
-    result = write()
-  } catch (error) {
-    const partial =
-      low === data.getInt32(at, true) && high === data.getInt32(at + 4, true) ? undefined : follow(segment, at)
-    data.setInt32(at, low, true)
-    data.setInt32(at + 4, high, true)
-    erase(partial)
-    throw error
-  }
-  // Only now, because the new value may have been read from the old one.
-  erase(old)
-  return result
 }

@@ -1,10 +1,10 @@
 // The accessors of one field of a struct.
 import { type PointerCodec, storageOf } from "./codec.ts"
-import { erase, replacing } from "./copy.ts"
 import type { Slot } from "./descriptor.ts"
 import { HeapRegion } from "./heap.ts"
 import { Segment } from "./MessageReader.ts"
 import { follow, isNull, type StructRef, type Target } from "./pointers.ts"
+import { replacing } from "./replace.ts"
 import { boolean, readBit, type ScalarCodec, withDefault, writeBit } from "./scalars.ts"
 
 export interface Accessor {
@@ -17,6 +17,7 @@ export interface Accessor {
   /** Writes a field that is still zero. */
   readonly fill: (struct: StructRef, init: unknown) => void
   readonly set: (struct: StructRef, init: unknown) => void
+  /** Zeroes it, but leaves what a pointer led to for `changing` to erase. */
   readonly clear: (struct: StructRef) => void
   readonly init: ((struct: StructRef, argument: unknown) => unknown) | undefined
 }
@@ -79,10 +80,7 @@ const pointerAccessor = (slot: Slot, codec: PointerCodec): Accessor => {
       return target === undefined ? whenNull(struct) : read(target, struct.depth + 1, struct.segment)
     }
   }
-  const clear: Accessor["clear"] = (struct) => {
-    erase(follow(struct.segment, at(struct)))
-    struct.segment.data.setFloat64(at(struct), 0, true)
-  }
+  const clear: Accessor["clear"] = (struct) => struct.segment.data.setFloat64(at(struct), 0, true)
   const fill: Accessor["fill"] = (struct, value) => {
     if (absent === undefined || value !== nothing) write(struct.segment, at(struct), value)
   }
@@ -93,9 +91,10 @@ const pointerAccessor = (slot: Slot, codec: PointerCodec): Accessor => {
     has: (struct) => offset < struct.pointers && !isNull(struct.segment, at(struct)),
     fill,
     set: (struct, value) =>
-      absent !== undefined && value === nothing
-        ? clear(struct)
-        : replacing(struct.segment, at(struct), () => fill(struct, value)),
+      replacing(struct.segment, at(struct), () => {
+        clear(struct)
+        fill(struct, value)
+      }),
     clear,
     init:
       init &&

@@ -5,7 +5,7 @@ import * as Stream from "effect/Stream"
 import { constants } from "node:buffer"
 import { type ReadError, ReadLimitExceeded } from "../CapnpError.ts"
 import { invalid, malformed } from "./failures.ts"
-import { heapAllocator, HeapRegion } from "./heap.ts"
+import { type Allocator, heapAllocator, HeapRegion } from "./heap.ts"
 import { MessageBuilder, padded } from "./MessageBuilder.ts"
 import { MessageReader, resolveLimits } from "./MessageReader.ts"
 import type { DecodeOptions, EncodeOptions } from "./model.ts"
@@ -14,7 +14,7 @@ import { attempt } from "./root.ts"
 
 const tableBytes = (segments: number): number => padded(4 + segments * 4)
 
-const frame = (builder: MessageBuilder, packed: boolean): Uint8Array => {
+const frame = (builder: MessageBuilder, { packed = false, into }: EncodeOptions = {}): Uint8Array => {
   const count = builder.segmentCount
   const table = Buffer.alloc(tableBytes(count))
   const pieces: Array<Uint8Array> = [table]
@@ -28,20 +28,26 @@ const frame = (builder: MessageBuilder, packed: boolean): Uint8Array => {
   }
   if (total * (packed ? 1.25 : 1) > constants.MAX_LENGTH) invalid("a message", "what one Uint8Array can hold", total)
   if (packed) return pack(pieces)
-  const bytes = new Uint8Array(total)
+  const memory = into !== undefined && into.length >= total ? into : Buffer.allocUnsafeSlow(total)
+  const bytes = new Uint8Array(memory.buffer, memory.byteOffset, total)
   pieces.reduce((at, piece) => (bytes.set(piece, at), at + piece.length), 0)
   return bytes
+}
+
+/** The first segment is kept from message to message, since warm memory is much cheaper than new. */
+const roomyAllocator: Allocator = {
+  allocate: (minBytes, usedBytes) => heapAllocator.allocate(Math.max(minBytes, 2 ** 18), usedBytes),
 }
 
 let idle: MessageBuilder | undefined
 
 export const serialize = (write: (builder: MessageBuilder) => void, options?: EncodeOptions): Uint8Array => {
   // Taken while in use, since `write` runs a user's code, which may encode too.
-  const builder = idle ?? new MessageBuilder(heapAllocator)
+  const builder = idle ?? new MessageBuilder(roomyAllocator)
   idle = undefined
   try {
     write(builder)
-    return frame(builder, options?.packed === true)
+    return frame(builder, options)
   } finally {
     builder.reset()
     idle = builder

@@ -1,15 +1,18 @@
 import { checkLength, newList, newStructList } from "./allocate.ts"
 import { type PointerCodec, type Storage, storageOf } from "./codec.ts"
-import { copyBytes, copyList, replacing } from "./copy.ts"
+import { copyBytes, copyList } from "./copy.ts"
 import type { FieldType } from "./descriptor.ts"
 import { invalid, malformed } from "./failures.ts"
-import { type Elements, ListBuilder, ListReader } from "./List.ts"
+import { specialized } from "./generate.ts"
+import { type Elements, ListBuilder, listClass, ListReader } from "./List.ts"
 import type { Segment } from "./MessageReader.ts"
 import { elementBytes, ElementSize, follow, listAt, ListRef, type Target } from "./pointers.ts"
+import { replacing } from "./replace.ts"
 import { boolean, isNumeric, type NumericArray, type NumericCodec, numerics, readBit, writeBit } from "./scalars.ts"
+import { AnyReader } from "./specialize.ts"
 import type { StructCodec } from "./StructCodec.ts"
 
-const sizeOfScalar = (bytes: number): number => Math.log2(bytes) + ElementSize.byte
+const sizeOfScalar = (bytes: number): number => elementBytes.indexOf(bytes)
 
 /** Accepts the list if its elements begin with what is expected, which is how lists upgrade to lists of structs. */
 const open = (target: Target | undefined, depth: number, from: Segment, size: number): ListRef => {
@@ -26,7 +29,12 @@ const open = (target: Target | undefined, depth: number, from: Segment, size: nu
 
 const itemsOf = (init: unknown, field: string): ArrayLike<unknown> => {
   if (Array.isArray(init) || (ArrayBuffer.isView(init) && "length" in init)) return init as ArrayLike<unknown>
-  return init instanceof ListReader ? [...init] : invalid(field, "an array", init)
+  return invalid(field, "an array", init)
+}
+
+/** V8 ends the process, without throwing, when an array grows too long. */
+export const checkArrayLength = (field: string, length: number): void => {
+  if (length > 2 ** 25) invalid(field, "at most 2^25 elements for a plain array (use a reader)", length)
 }
 
 const numericListCodec = ({ array, bytes, read, write }: NumericCodec, plain: boolean, field: string): PointerCodec => {
@@ -46,6 +54,7 @@ const numericListCodec = ({ array, bytes, read, write }: NumericCodec, plain: bo
     },
     value: (target, depth, from) => {
       const numbers = copy(open(target, depth, from, size))
+      if (plain) checkArrayLength(field, numbers.length)
       return plain ? Array.from(numbers) : numbers
     },
     write: (segment, at, init) => {
@@ -93,20 +102,22 @@ const pointerElements = (field: string, { read, value, write, init }: PointerCod
   }
 }
 
-const structElements = (field: string, struct: StructCodec): Elements => ({
-  field,
-  identity: struct,
-  keep: false,
-  get: (list, index) => struct.reader(list.element(index)),
-  value: (list, index) => struct.value(list.element(index)),
-  fill: (list, index, init) => struct.fillFrom(list.element(index), init, field),
-  set: (list, index, init) => struct.overwrite(list.element(index), init, field),
-  init: (list, index) => {
-    const element = list.element(index)
-    struct.clear(element)
-    return struct.builder(element)
-  },
-})
+const structElements = (field: string, struct: StructCodec): Elements => {
+  const { reader, value, fill } = struct.bound()
+  return {
+    field,
+    identity: struct,
+    keep: false,
+    get: (list, index) => reader(list.element(index)),
+    value: (list, index) => value(list.element(index)),
+    fill: (list, index, init) =>
+      init instanceof AnyReader
+        ? struct.fillFrom(list.element(index), init, field)
+        : fill(list.element(index), init, field),
+    set: (list, index, init) => struct.overwrite(list.element(index), init, field),
+    init: (list, index) => struct.restart(list.element(index)),
+  }
+}
 
 const elementsOf = (storage: Storage, field: string): readonly [size: number, Elements] => {
   switch (storage.kind) {
@@ -151,7 +162,9 @@ export const listCodec = (element: FieldType, plain: boolean, field: string): Po
   const storage = storageOf(element, `${field}[]`)
   const struct = storage.kind === "pointer" ? storage.struct : undefined
   const [size, elements] = elementsOf(storage, `${field}[]`)
-  const { fill, value } = elements
+  const fill = specialized(elements.fill)
+  const value = specialized(elements.value)
+  const List = listClass(elements)
 
   const allocate = (segment: Segment, at: number, length: number, items: ArrayLike<unknown>): ListRef => {
     if (struct === undefined) return newList(segment, at, size, length)
@@ -166,21 +179,26 @@ export const listCodec = (element: FieldType, plain: boolean, field: string): Po
     return newStructList(field, segment, at, length, dataWords, pointers)
   }
 
+  const writeReader = (segment: Segment, at: number, reader: ListReader): void => {
+    const source = ListReader.refOf(reader)
+    source.segment.message.traverse(source.depth, () => {
+      if (struct !== undefined && ListReader.identityOf(reader) === struct) return copyList(source, segment, at)
+      const list = allocate(segment, at, source.length, [])
+      for (let index = 0; index < list.length; index++) fill(list, index, reader.get(index))
+    })
+  }
+
   return {
-    read: (target, depth, from) => new ListReader(open(target, depth, from, size), elements),
+    read: (target, depth, from) => new List(open(target, depth, from, size), elements),
     value: (target, depth, from) => {
       const list = open(target, depth, from, size)
-      // More would abort the process: V8 cannot grow an array that far.
-      if (list.length > 2 ** 26) invalid(field, "at most 2^26 elements for a plain array (use a reader)", list.length)
+      checkArrayLength(field, list.length)
       const values: Array<unknown> = []
       for (let index = 0; index < list.length; index++) values.push(value(list, index))
       return values
     },
     write: (segment, at, init) => {
-      if (struct !== undefined && init instanceof ListReader && ListReader.identityOf(init) === struct) {
-        const source = ListReader.refOf(init)
-        return source.segment.message.traverse(source.depth, () => copyList(source, segment, at))
-      }
+      if (init instanceof ListReader) return writeReader(segment, at, init)
       const items = itemsOf(init, field)
       const list = allocate(segment, at, checkLength(field, items.length), items)
       for (let index = 0; index < list.length; index++) fill(list, index, items[index])

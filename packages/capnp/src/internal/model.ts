@@ -61,6 +61,8 @@ export interface ReadOptions {
 export interface EncodeOptions {
   /** Whether zero bytes are squeezed out, as by `capnp convert binary:packed`. The default is false. */
   readonly packed?: boolean | undefined
+  /** Memory to reuse. If the message fits and is not packed, the result is a view of the start of it. */
+  readonly into?: Uint8Array | undefined
 }
 
 /**
@@ -69,7 +71,7 @@ export interface EncodeOptions {
  * @category models
  * @since 0.1.0
  */
-export interface DecodeOptions extends EncodeOptions, ReadOptions {
+export interface DecodeOptions extends Pick<EncodeOptions, "packed">, ReadOptions {
   /** The size of one message, once unpacked. The default is 4 GiB. */
   readonly maxMessageBytes?: number | undefined
 }

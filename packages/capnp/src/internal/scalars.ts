@@ -19,10 +19,14 @@ export interface NumericCodec extends ScalarCodec {
   readonly array: ViewConstructor<NumericArray> & (new (length: number) => NumericArray)
 }
 
+// Apart from `integer`, to keep that small enough to inline.
+const notInteger = (value: unknown, minimum: number, maximum: number, field: string): never =>
+  invalid(field, `an integer from ${minimum} to ${maximum}`, value)
+
 const integer = (value: unknown, minimum: number, maximum: number, field: string): number =>
   typeof value === "number" && value >= minimum && value <= maximum && Math.floor(value) === value
     ? value
-    : invalid(field, `an integer from ${minimum} to ${maximum}`, value)
+    : notInteger(value, minimum, maximum, field)
 
 const float = (value: unknown, field: string): number =>
   typeof value === "number" ? value : invalid(field, "a number", value)

@@ -2,17 +2,19 @@
 import { caseOf, type Field, isGroup, type Shape, unknownTag } from "./descriptor.ts"
 import { invalid } from "./failures.ts"
 import { type Accessor, slotAccessor } from "./fields.ts"
+import { specialized } from "./generate.ts"
 import type { StructRef } from "./pointers.ts"
+import { changing } from "./replace.ts"
 import {
   builderClass,
   type BuilderClass,
   filler,
   type Filler,
   type Property,
-  type ReaderClass,
-  readerClass,
+  readerMaker,
   RefOf,
   type StructReader,
+  tagFinder,
   valueMaker,
 } from "./specialize.ts"
 
@@ -56,12 +58,14 @@ const groupAccessor = (shape: Shape, field: string): Accessor => {
     fill: (struct, init) => fill(struct, init, field),
     set: (struct, init) => {
       const detached = detach(init)
-      clear(struct)
-      fill(struct, detached, field)
+      changing(struct, () => {
+        clear(struct)
+        fill(struct, detached, field)
+      })
     },
     clear,
     init: (struct) => {
-      clear(struct)
+      changing(struct, () => clear(struct))
       return builder(struct)
     },
   }
@@ -88,7 +92,7 @@ const memberOf = (field: Field, path: string): Member => {
 }
 
 interface Variant {
-  readonly Reader: ReaderClass
+  readonly reader: (struct: StructRef) => unknown
   readonly value: (struct: StructRef) => unknown
   readonly fill: Filler
 }
@@ -101,8 +105,8 @@ const variantOf = (
 ): Variant => {
   const value = valueMaker(properties, tag)
   const origin: Origin = { owner, properties, value }
-  const Reader = readerClass(properties, { ...(tag === undefined ? {} : { _tag: tag }), [Origin]: origin })
-  return { Reader, value, fill: filler(properties) }
+  const reader = readerMaker(properties, { ...(tag === undefined ? {} : { _tag: tag }), [Origin]: origin })
+  return { reader, value, fill: filler(properties) }
 }
 
 function checkObject(init: unknown, field: string): asserts init is Record<string, unknown> {
@@ -120,10 +124,10 @@ const makeBuilder = (properties: ReadonlyArray<Property>, inits: ReadonlyArray<P
 }
 
 const plainShape = (members: ReadonlyArray<Member>, owner: object | undefined): ShapeCodec => {
-  const { Reader, value, fill } = variantOf(members, undefined, owner)
+  const { reader, value, fill } = variantOf(members, undefined, owner)
   const Builder = once(() => makeBuilder(members, members))
   return {
-    reader: (struct) => new Reader(struct),
+    reader,
     value,
     fill: (struct, init, field) => {
       checkObject(init, field)
@@ -151,12 +155,15 @@ const unionShape = (
   transparent: boolean,
 ): ShapeCodec => {
   const discriminant = slotAccessor({ name: "discriminant", type: "UInt16", offset: tagOffset }, path)
-  const tagOf = discriminant.get as (struct: StructRef) => number
-  const setTag = discriminant.set
+  const at = tagOffset * 2
+  const tagOf = (struct: StructRef): number =>
+    at + 2 <= struct.dataBytes ? struct.segment.data.getUint16(struct.start + at, true) : 0
+  const setTag = (struct: StructRef, tag: number): void => struct.segment.data.setUint16(struct.start + at, tag, true)
   const common = members.filter(({ tag }) => tag === undefined)
   const cases: Array<Member | undefined> = []
   for (const member of members) if (member.tag !== undefined) cases[member.tag] = member
   const tags = new Map<unknown, number>(members.flatMap(({ name, tag }) => (tag === undefined ? [] : [[name, tag]])))
+  const findTag = tagFinder(tags)
   const expected = `one of ${[...tags.keys()].join(", ")}`
 
   // A union can have hundreds of members, of which a program uses a few.
@@ -179,11 +186,14 @@ const unionShape = (
   /** For builders: writing a member makes it the current one, and reading any other gives undefined. */
   const selecting = (member: Member): Member => {
     const { tag, accessor } = member
-    const select = (struct: StructRef): void => {
-      if (tagOf(struct) === tag) return
-      clearCase(struct)
-      setTag(struct, tag)
-    }
+    const selected = <A>(struct: StructRef, write: () => A): A =>
+      tagOf(struct) === tag
+        ? write()
+        : changing(struct, () => {
+            clearCase(struct)
+            setTag(struct, tag!)
+            return write()
+          })
     const { init } = accessor
     return {
       ...member,
@@ -192,15 +202,9 @@ const unionShape = (
         get: (struct) => (tagOf(struct) === tag ? accessor.get(struct) : undefined),
         set: (struct, value) => {
           const detached = detach(value)
-          select(struct)
-          accessor.set(struct, detached)
+          selected(struct, () => accessor.set(struct, detached))
         },
-        init:
-          init &&
-          ((struct, argument) => {
-            select(struct)
-            return init(struct, argument)
-          }),
+        init: init && ((struct, argument) => selected(struct, () => init(struct, argument))),
       },
     }
   }
@@ -212,7 +216,7 @@ const unionShape = (
     return makeBuilder([tag, ...(transparent ? [] : all.filter(({ bare }) => !bare))], all)
   })
 
-  const reader = (struct: StructRef, tag = tagOf(struct)): unknown => new (variants[tag] ?? variant(tag)).Reader(struct)
+  const reader = (struct: StructRef, tag = tagOf(struct)): unknown => (variants[tag] ?? variant(tag)).reader(struct)
   const value = (struct: StructRef, tag = tagOf(struct)): unknown => (variants[tag] ?? variant(tag)).value(struct)
   const shared = {
     builder: (struct: StructRef): unknown => new (Builder())(struct),
@@ -228,27 +232,30 @@ const unionShape = (
       value,
       fill: (struct, init, field) => {
         checkObject(init, field)
-        const tag = tags.get(init._tag) ?? invalid(`${field}._tag`, expected, init._tag)
+        const tag = findTag(init) ?? invalid(`${field}._tag`, expected, init._tag)
         setTag(struct, tag)
         ;(variants[tag] ?? variant(tag)).fill(struct, init)
       },
       ...shared,
     }
   }
+  const getters = cases.map((member) => specialized(member!.accessor.get))
+  const fillers = cases.map((member) => specialized(member!.accessor.fill))
+  const refuse = (init: unknown, field: string): never =>
+    invalid(field, expected.replaceAll("$", ""), (init as { _tag?: unknown } | null | undefined)?._tag ?? init)
   return {
     reader: (struct) => {
       const tag = tagOf(struct)
-      return tag < cases.length ? cases[tag]!.accessor.get(struct) : reader(struct, tag)
+      return tag < cases.length ? getters[tag]!(struct) : reader(struct, tag)
     },
     value: (struct) => {
       const tag = tagOf(struct)
       return tag < cases.length ? cases[tag]!.accessor.value(struct) : value(struct, tag)
     },
     fill: (struct, init, field) => {
-      const name = (init as { _tag?: unknown } | null | undefined)?._tag
-      const tag = tags.get(name) ?? tags.get(caseOf(init)) ?? invalid(field, expected.replaceAll("$", ""), name ?? init)
+      const tag = findTag(init) ?? tags.get(caseOf(init)) ?? refuse(init, field)
       setTag(struct, tag)
-      cases[tag]!.accessor.fill(struct, init)
+      fillers[tag]!(struct, init)
     },
     ...shared,
   }

@@ -1,12 +1,9 @@
-/**
- * The only code that touches objects whose shape depends on a schema. V8 keeps one inline cache per place in the
- * source, so a loop shared by all types is several times slower than a copy of it for each. These functions make that
- * copy with `new Function`, and fall back to the loop where it is forbidden. Names are passed in as values, or quoted as
- * JSON where an object literal needs them.
- */
+// The code that touches objects whose shape depends on a schema, generated for each type or else interpreted. Names are
+// passed in as values, or quoted as JSON where an object literal needs them.
 import { inspect } from "node:util"
 import { released } from "./failures.ts"
 import type { Accessor } from "./fields.ts"
+import { canGenerate, evaluate } from "./generate.ts"
 import type { StructRef } from "./pointers.ts"
 
 export interface Property {
@@ -24,28 +21,17 @@ export interface StructReader {
   [RefOf](): StructRef
 }
 
-export type ReaderClass = new (struct: StructRef) => StructReader
+type ReaderClass = new (struct: StructRef) => StructReader
 
-const canGenerate = ((): boolean => {
-  try {
-    // oxlint-disable-next-line typescript/no-implied-eval
-    return new Function("return true")() === true
-  } catch {
-    return false
-  }
-})()
+/** On the prototype chain of every reader. Testing for it is faster than looking up a property of an unknown object. */
+// oxlint-disable-next-line typescript/no-extraneous-class
+export class AnyReader {}
 
-let generated = 0
-
-/** Evaluates `expression` with `k0`, `f0`, `k1`, `f1`... bound to the names and one function of each property. */
+/** Evaluates `expression` with `k0`, `f0`, `k1`, `f1`... bound to the name and one function of each property. */
 const generate = <A>(properties: ReadonlyArray<Property>, use: keyof Accessor, expression: string): A => {
-  const bindings = properties.map(
-    (_, i) => `const k${i} = properties[${i}].name, f${i} = properties[${i}].accessor.${use};`,
-  )
-  // The counter defeats V8's compilation cache, which would have equal sources share their inline caches.
-  const source = `"use strict"; /* ${generated++} */ ${bindings.join("")} const REF = RefOf; return ${expression}`
-  // oxlint-disable-next-line typescript/no-implied-eval
-  return new Function("properties", "RefOf", "released", source)(properties, RefOf, released) as A
+  const constants: Record<string, unknown> = { properties, REF: RefOf, released }
+  properties.forEach(({ name, accessor }, i) => Object.assign(constants, { [`k${i}`]: name, [`f${i}`]: accessor[use] }))
+  return evaluate(constants, expression)
 }
 
 const generateReader = (properties: ReadonlyArray<Property>): ReaderClass => {
@@ -92,11 +78,11 @@ const interpretReader = (properties: ReadonlyArray<Property>): ReaderClass =>
     }
   }
 
-/** A class with a getter for each property. `constants` go on its prototype. */
-export const readerClass = (
+/** Makes objects with a getter for each property. `constants` go on their prototype. */
+export const readerMaker = (
   properties: ReadonlyArray<Property>,
   constants: Readonly<Record<PropertyKey, unknown>>,
-): ReaderClass => {
+): ((struct: StructRef) => StructReader) => {
   const Reader = canGenerate ? generateReader(properties) : interpretReader(properties)
   const shallow = function (this: Record<string, unknown>): object {
     const tag = constants._tag === undefined ? [] : [["_tag", constants._tag]]
@@ -109,8 +95,8 @@ export const readerClass = (
       return this[RefOf]().segment.message.released ? "[released]" : shallow.call(this)
     },
   }
-  Object.setPrototypeOf(Reader.prototype, inherited)
-  return Reader
+  Object.setPrototypeOf(Reader.prototype, Object.setPrototypeOf(inherited, AnyReader.prototype))
+  return canGenerate ? evaluate({ Reader }, "(struct) => new Reader(struct)") : (struct) => new Reader(struct)
 }
 
 /** Every object inherits `constructor`, `valueOf` and the like, which must not pass for the value of a field. */
@@ -160,6 +146,15 @@ export const valueMaker = (properties: ReadonlyArray<Property>, tag?: string): (
       return result
     }`,
   )
+}
+
+/** Finds the discriminant for the `_tag` of a value. */
+export const tagFinder = (tags: ReadonlyMap<unknown, number>): ((init: unknown) => number | undefined) => {
+  // Past a few members, hashing beats comparing.
+  if (!canGenerate || tags.size > 16) return (init) => tags.get((init as { _tag?: unknown } | null | undefined)?._tag)
+  const names = Object.fromEntries([...tags].map(([name, tag]) => [`k${tag}`, name]))
+  const tests = [...tags.values()].map((tag) => `name === k${tag} ? ${tag} :`)
+  return evaluate(names, `(init) => { const name = init?._tag; return ${tests.join(" ")} undefined }`)
 }
 
 export type BuilderClass = new (struct: StructRef) => object

@@ -2,6 +2,7 @@
 import * as Schema from "effect/Schema"
 import * as SchemaTransformation from "effect/SchemaTransformation"
 import { AnyPointerReader, nullAnyPointer } from "./anyPointer.ts"
+import { isWellFormed } from "./blobs.ts"
 import {
   type Field,
   type FieldType,
@@ -48,7 +49,7 @@ const schemaOfType = (type: FieldType): Schema.Top => {
     case "SafeInt":
       return Schema.Int
     case "Text":
-      return Schema.String
+      return Schema.String.check(Schema.makeFilter(isWellFormed, { expected: "text without a lone surrogate" }))
     case "Data":
       return Schema.Uint8Array
     case "AnyPointer":

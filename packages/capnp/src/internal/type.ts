@@ -52,7 +52,7 @@ export const structRoot = (descriptor: StructDescriptor): Root => {
   const struct = new StructCodec(descriptor)
   return {
     kinds: descriptor.fields.filter(({ tag }) => tag !== undefined).map(({ name }) => name),
-    codec: struct.pointerCodec(descriptor.name),
+    codec: struct.pointerCodec(descriptor.name, struct.deferred()),
     struct,
     refine: (plain) => plain,
   }
