@@ -94,9 +94,8 @@ describe.skipIf(!hasTool("capnp", "capnproto"))("the generator", () => {
         Effect.runSync(Effect.flatMap(Capnp.encode(type, init), (bytes) => Capnp.decode(type, bytes)))
       const value = trip(Capnp_, { _tag: "class", constructor: "c", toString: undefined, prototype: { to: ["constructor"] } })
       console.log(value.constructor, value.prototype.to, default_, new_.length, trip(Endless, {}), held.any.as(Uint8Array_).bytes[0])`
-    const latin1Comment = Buffer.from("\nstruct Legacy {\n # caf\xe9\n}", "latin1")
     const directory = directoryWith({
-      "awkward.capnp": Buffer.concat([Buffer.from(awkward), latin1Comment]),
+      "awkward.capnp": awkward,
       "sub dir/it's.capnp": other,
       "use.ts": use,
       "package.json": '{ "type": "module" }',
@@ -115,12 +114,15 @@ describe.skipIf(!hasTool("capnp", "capnproto"))("the generator", () => {
     expect([stderr, stdout]).toEqual(["", "c [ 'constructor' ] -Infinity 2 {} 1\n"])
   })
 
-  it("takes a BOM and CRLF, and names UTF-16, also in an import", async () => {
+  it("takes a BOM and CRLF, and names other encodings, also in an import", async () => {
     const directory = directoryWith({
       "plain/a.capnp": simple,
       "windows/a.capnp": `\uFEFF${simple.replaceAll("\n", "\r\n")}`,
       "wide.capnp": Buffer.from(`\uFEFF${simple}`, "utf16le"),
       "importer.capnp": '@0xb7a3e1c05d92f847; struct B { a @0 :import "wide.capnp".A; }',
+      "legacy.capnp": Buffer.from(simple, "latin1"),
+      "pasted.capnp": simple.replace("text @0", "text\u00a0@0"),
+      "mac.capnp": simple.replaceAll("\n", "\r"),
       "broken.capnp": "@0xb7a3e1c05d92f847;\nstruct B { a @0 :Missing; }",
     })
     const rendered = (name: string) => render({ files: [join(directory, name)] })
@@ -130,6 +132,9 @@ describe.skipIf(!hasTool("capnp", "capnproto"))("the generator", () => {
     )
     for (const name of ["wide.capnp", "importer.capnp"])
       expect(await message(name)).toMatch(/wide\.capnp" is in UTF-16.*Save it as UTF-8$/)
+    expect(await message("legacy.capnp")).toContain("is not UTF-8, from line 3")
+    expect(await message("pasted.capnp")).toContain("U+00A0 on line 4")
+    expect(await message("mac.capnp")).toContain("bare carriage return")
     expect(await message("broken.capnp")).toMatch(/broken\.capnp:2:.*Missing/)
     expect(await message("absent.capnp")).toMatch(/^Cannot read ".*absent\.capnp": no such file or directory$/)
   })
