@@ -4,7 +4,8 @@
  *
  * @since 0.1.0
  */
-import { codedErrors } from "./internal/coded.ts"
+import * as Data from "effect/Data"
+import { codedErrors, describe } from "./internal/coded.ts"
 
 const structured = codedErrors("ipc/transport/struc")
 const shared = codedErrors("ipc/transport/struc/shm")
@@ -106,3 +107,14 @@ export class DeserializeFailedSessionHosed extends shared(
   2,
   "could not borrow a message from the peer; check that both ends use the same backing and arena",
 ) {}
+
+/** The response is of another kind than the request named. The channel goes on. */
+export class UnexpectedResponseKind extends Data.TaggedError("UnexpectedResponseKind")<{
+  readonly resource: string
+  readonly expected: ReadonlyArray<string>
+  readonly received: string
+}> {
+  override get message(): string {
+    return describe(`the response is a ${this.received}, where ${this.expected.join(" or ")} was expected`, this)
+  }
+}

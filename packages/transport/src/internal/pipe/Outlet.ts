@@ -8,7 +8,9 @@ import { Waiters } from "./Waiters.ts"
 export const BLOB = 1
 export const PING = 2
 export const CLOSE = 3
-export type FrameKind = typeof BLOB | typeof PING | typeof CLOSE
+/** Takes up room and says nothing. Only rings have it. */
+export const BALLAST = 5
+export type FrameKind = typeof BLOB | typeof PING | typeof CLOSE | typeof BALLAST
 
 /** What `transmit` returns once it has taken everything. */
 export const SENT = -1
@@ -84,6 +86,9 @@ export abstract class Outlet {
 
   /** Makes sure that the peer learns of what was written. */
   flush(): void {}
+
+  /** Counts shared memory that the last frame refers to as in flight, so that it too meets back-pressure. */
+  weigh(_bytes: number): void {}
 
   get backlogBytes(): number {
     return this.#backlogCost

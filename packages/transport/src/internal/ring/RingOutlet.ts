@@ -2,7 +2,7 @@ import { native } from "#native"
 import { TransportError } from "#core"
 import { errno } from "#core/internal"
 import type { Descriptors } from "../pipe/bytes.ts"
-import { type FrameKind, Outlet, SENT } from "../pipe/Outlet.ts"
+import { BALLAST, type FrameKind, Outlet, SENT } from "../pipe/Outlet.ts"
 import type { Watcher } from "../pipe/Watcher.ts"
 import { brokenBy } from "../socket/failures.ts"
 import { SocketWriter } from "../socket/SocketWriter.ts"
@@ -10,6 +10,9 @@ import { MAX_BLOB_SIZE, MAX_DESCRIPTORS } from "./layout.ts"
 import { RingWriter } from "./RingWriter.ts"
 
 const BELL = Uint8Array.of(0)
+/** A full ring then stands for 256 MiB of lent memory, or four messages if they are larger. */
+const LENT_BYTES_PER_BALLAST_BYTE = 1024
+const ballast = new Uint8Array(60 * 1024)
 
 export class RingOutlet extends Outlet {
   readonly #ring: RingWriter
@@ -27,6 +30,16 @@ export class RingOutlet extends Outlet {
 
   override flush(): void {
     if (this.failure === undefined && this.#ring.takeSleepingReader()) this.ringDoorbell()
+  }
+
+  override weigh(bytes: number): void {
+    this.submit(
+      BALLAST,
+      ballast,
+      0,
+      Math.min(Math.ceil(bytes / LENT_BYTES_PER_BALLAST_BYTE), ballast.length),
+      undefined,
+    )
   }
 
   override close(): void {

@@ -1,4 +1,4 @@
-import { BLOB, CLOSE, PING } from "../pipe/Outlet.ts"
+import { BALLAST, BLOB, CLOSE, PING } from "../pipe/Outlet.ts"
 import * as layout from "./layout.ts"
 
 const { CAPACITY, DATA_START, HEADER_BYTES, MAX_BLOB_SIZE, MAX_DESCRIPTORS, WRAP } = layout
@@ -48,6 +48,7 @@ export class RingReader {
     if (offset + this.#size + HEADER_BYTES > CAPACITY) return CORRUPT
     if (kind === BLOB)
       return !isBare && this.length <= MAX_BLOB_SIZE && this.descriptors <= MAX_DESCRIPTORS ? BLOB : CORRUPT
+    if (kind === BALLAST && this.descriptors === 0) return BALLAST
     return isBare && (kind === PING || kind === CLOSE) ? kind : CORRUPT
   }
 

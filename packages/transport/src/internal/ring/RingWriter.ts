@@ -1,4 +1,5 @@
 import { copyBytes } from "../pipe/bytes.ts"
+import { BALLAST } from "../pipe/Outlet.ts"
 import * as layout from "./layout.ts"
 
 const { CAPACITY, DATA_START, HEADER_BYTES, READER_SLEEPS, TAIL, WAKE_WRITER_AT, WRAP, WRITER_SLEEPS } = layout
@@ -35,7 +36,7 @@ export class RingWriter {
 
   /** After `reserve`. */
   write(kind: number, descriptors: number, bytes: Uint8Array, start: number, end: number): void {
-    copyBytes(this.#bytes, DATA_START + offsetOf(this.#head) + HEADER_BYTES, bytes, start, end)
+    if (kind !== BALLAST) copyBytes(this.#bytes, DATA_START + offsetOf(this.#head) + HEADER_BYTES, bytes, start, end)
     this.#publish(header(kind, descriptors, end - start), recordBytes(descriptors, end - start))
   }
 

@@ -1,0 +1,72 @@
+import type { Region } from "#core/internal"
+import type * as Effect from "effect/Effect"
+import type { SendError } from "../../StructuredChannel.ts"
+import type { Descriptors } from "../pipe/bytes.ts"
+import type { Inlet } from "../pipe/Inlet.ts"
+import type { Outlet } from "../pipe/Outlet.ts"
+import type { Draft, Releasable, SegmentSource } from "./Draft.ts"
+import type { Token } from "./token.ts"
+
+/** What travels beside a message's body. */
+export interface Envelope {
+  /** 0 for a notice. */
+  readonly id: number
+  /** The id of the message that this answers, or 0. */
+  readonly originating: number
+  /** Undefined from a backing that carries none. */
+  readonly token: Token | undefined
+  /** Set if this is no message but the internal notice of an unexpected response; null if of an unknown kind. */
+  readonly notice: string | null | undefined
+}
+
+/** A segment in the peer's memory. `heldBy` gives the same stretch, keeping `holder` alive for as long as its views. */
+export interface SharedSegment extends Region {
+  heldBy(holder: object): Region
+}
+
+export interface Arrival extends Envelope {
+  readonly segments: Array<Region | SharedSegment>
+  /** What has to go back to the peer once the message is no longer read. */
+  readonly loans: ReadonlyArray<Releasable> | undefined
+  readonly descriptors: Descriptors | undefined
+}
+
+/** Puts one pipe's frames together into messages. */
+export interface Assembler {
+  /** Takes the inlet's frame, and gives the message if that completes one. Throws a `ChannelEnd`. */
+  take(inlet: Inlet): Arrival | undefined
+  /** Lets go of a message that was begun. */
+  discard(): void
+}
+
+export interface BackingOptions {
+  readonly resource: string
+  /** The largest segment that every pipe of the channel can carry. */
+  readonly segmentCap: number
+  /** On what an incoming message may take of our heap. */
+  readonly maxMessageBytes: number
+  readonly maxSegments: number
+  readonly arena: "session" | "app"
+}
+
+/** How messages are stored, and how they cross a pipe. One serves one channel. */
+export interface Backing {
+  /** Whether each pipe starts with Flow-IPC's negotiation blob. */
+  readonly negotiates: boolean
+  /** For a message that is built in place, and kept. */
+  readonly source: SegmentSource
+  /** For one send. */
+  draft(): Draft
+  /** Whether a draft from elsewhere can go as it is. If not, it is copied. */
+  accepts(draft: Draft): boolean
+  /** What has to happen before it can be written, if anything. Asked again afterwards. Throws a `SendError`. */
+  prepare(draft: Draft | undefined): Effect.Effect<void, SendError> | undefined
+  /**
+   * Writes every frame, and takes the descriptors. A notice has no draft. It may throw a `SendError`, but only before
+   * the first frame, and then the descriptors stay the caller's.
+   */
+  write(outlet: Outlet, envelope: Envelope, draft: Draft | undefined, descriptors: Descriptors | undefined): void
+  assembler(): Assembler
+}
+
+export type MakeBacking = (options: BackingOptions) => Backing

@@ -1,0 +1,90 @@
+import type { ChannelEnd } from "../../StructuredChannel.ts"
+import { Mailbox } from "./Mailbox.ts"
+import type { Received } from "./Received.ts"
+
+export interface InboxLimits {
+  readonly maxUnclaimed: number
+  readonly maxUnclaimedBytes: number
+}
+
+/** Every message of a channel that has arrived and has not been taken, by who will take it. */
+export class Inbox {
+  /** Why no more will come. */
+  end: ChannelEnd | undefined = undefined
+  readonly onWait: () => void
+  /** Messages of the kinds that nobody has claimed. */
+  readonly rest: Mailbox
+
+  readonly #limits: InboxLimits
+  readonly #onRoom: () => void
+  readonly #claims = new Map<string | undefined, Mailbox>()
+  readonly #mailboxes = new Set<Mailbox>()
+  #count = 0
+  #bytes = 0
+
+  constructor(limits: InboxLimits, onWait: () => void, onRoom: () => void) {
+    this.#limits = limits
+    this.onWait = onWait
+    this.#onRoom = onRoom
+    this.rest = this.open()
+  }
+
+  get isFull(): boolean {
+    return this.#count >= this.#limits.maxUnclaimed || this.#bytes >= this.#limits.maxUnclaimedBytes
+  }
+
+  charge(count: number, bytes: number): void {
+    const wasFull = this.isFull
+    this.#count += count
+    this.#bytes += bytes
+    if (wasFull && !this.isFull) this.#onRoom()
+  }
+
+  mailboxFor({ kind }: Received): Mailbox {
+    return this.#claims.get(kind) ?? this.rest
+  }
+
+  open(): Mailbox {
+    const mailbox = new Mailbox(this)
+    this.#mailboxes.add(mailbox)
+    return mailbox
+  }
+
+  /** Returns what it still held. */
+  close(mailbox: Mailbox): Array<Received> {
+    this.#mailboxes.delete(mailbox)
+    return mailbox.clear()
+  }
+
+  /** A mailbox for these kinds, with those that have arrived already; or the first kind that is taken. */
+  claim(kinds: ReadonlyArray<string>): Mailbox | string {
+    const taken = kinds.find((kind) => this.#claims.has(kind))
+    if (taken !== undefined) return taken
+    const mailbox = this.open()
+    for (const kind of kinds) this.#claims.set(kind, mailbox)
+    this.#sort(this.rest.clear())
+    return mailbox
+  }
+
+  /** What it still holds goes back among the rest, in order. */
+  unclaim(mailbox: Mailbox): void {
+    for (const [kind, claimant] of this.#claims) if (claimant === mailbox) this.#claims.delete(kind)
+    const left = this.close(mailbox)
+    if (left.length === 0) return
+    this.#sort([...left, ...this.rest.clear()].sort((a, b) => a.id - b.id))
+    queueMicrotask(() => this.rest.wake())
+  }
+
+  finish(end: ChannelEnd): void {
+    this.end = end
+    for (const mailbox of Array.from(this.#mailboxes)) mailbox.waiters.wakeAll()
+  }
+
+  releaseAll(): void {
+    for (const mailbox of this.#mailboxes) for (const message of mailbox.clear()) message.releaseUnsafe()
+  }
+
+  #sort(messages: ReadonlyArray<Received>): void {
+    for (const message of messages) this.mailboxFor(message).push(message)
+  }
+}

@@ -1,0 +1,140 @@
+import { StructuredError } from "#core"
+import type { ChannelEnd } from "../../StructuredChannel.ts"
+import { closeDescriptors } from "../pipe/bytes.ts"
+import type { Inlet } from "../pipe/Inlet.ts"
+import type { Authenticator } from "./Authenticator.ts"
+import type { Arrival, Assembler, Backing } from "./Backing.ts"
+import { segmentAt } from "./BlobAssembler.ts"
+import { misusedSchema, negotiationProblem } from "./metadata.ts"
+
+export const dropArrival = ({ loans, descriptors }: Arrival): void => {
+  for (const loan of loans ?? []) loan.release()
+  closeDescriptors(descriptors)
+}
+
+/** How much one look reads before the spinner, which lets the event loop turn, has to come back for more. */
+const BYTES_PER_LOOK = 256 * 1024
+const FRAME_COST = 1024
+
+interface Lane {
+  readonly inlet: Inlet
+  readonly assembler: Assembler
+  /** On two pipes, only messages with a descriptor use the second. */
+  readonly needsDescriptor: boolean
+  negotiated: boolean
+  /** A message that overtook one on the other pipe. Each pipe is in order, so reading this one stops at it. */
+  held: Arrival | undefined
+}
+
+/** Turns a channel's one or two pipes into one checked sequence of messages. */
+export class Intake {
+  readonly #lanes: ReadonlyArray<Lane>
+  readonly #authenticator: Authenticator
+  #nextId = 1
+  #budget = 0
+
+  constructor(inlets: ReadonlyArray<Inlet>, backing: Backing, authenticator: Authenticator) {
+    this.#lanes = inlets.map((inlet, index) => ({
+      inlet,
+      assembler: backing.assembler(),
+      needsDescriptor: index === 1,
+      negotiated: !backing.negotiates,
+      held: undefined,
+    }))
+    this.#authenticator = authenticator
+  }
+
+  beginLook(): void {
+    this.#budget = BYTES_PER_LOOK
+  }
+
+  /** The next message or notice, if it is at hand. Throws a `ChannelEnd` if the peer broke the protocol. */
+  next(): Arrival | undefined {
+    const lanes = this.#lanes
+    const arrival = this.#nextFrom(lanes[0]!)
+    if (arrival !== undefined || lanes.length === 1) return arrival
+    const other = this.#nextFrom(lanes[1]!)
+    if (other !== undefined || lanes.some((lane) => lane.held === undefined)) return other
+    throw misusedSchema(lanes[0]!.inlet.resource, `message ${this.#nextId} is missing`)
+  }
+
+  /** Asks to be notified of more. Spinning is for when someone waits. */
+  listen(spin: boolean): void {
+    for (const { inlet, held } of this.#lanes) {
+      if (held !== undefined || inlet.failure !== undefined) continue
+      if (spin) inlet.spin.wait()
+      else inlet.spin.sleep()
+    }
+  }
+
+  /** Why nothing more will come, once that is so. A close on one pipe can overtake messages on the other. */
+  get end(): ChannelEnd | undefined {
+    const lanes = this.#lanes
+    if (lanes.length === 1) return lanes[0]!.inlet.failure
+    const failures = lanes.map(({ inlet }) => inlet.failure)
+    const broken = failures.find((failure) => failure !== undefined && failure._tag !== "ReceivesFinishedCannotReceive")
+    if (broken !== undefined) for (const { inlet } of lanes) inlet.finish(broken)
+    const waits = ({ inlet, held }: Lane): boolean =>
+      held === undefined ? inlet.failure === undefined : held.id === this.#nextId
+    if (lanes.some(waits)) return undefined
+    if (broken !== undefined || lanes.every(({ held }) => held === undefined)) return broken ?? failures[0]
+    return misusedSchema(lanes[0]!.inlet.resource, `message ${this.#nextId} is missing`)
+  }
+
+  discard(): void {
+    for (const lane of this.#lanes) {
+      lane.assembler.discard()
+      if (lane.held !== undefined) dropArrival(lane.held)
+      lane.held = undefined
+    }
+  }
+
+  #nextFrom(lane: Lane): Arrival | undefined {
+    const arrival = (lane.held ??= this.#assemble(lane))
+    if (arrival === undefined) return undefined
+    if (arrival.notice === undefined) {
+      if (arrival.id > this.#nextId && this.#lanes.length === 2 && this.#authenticator.isLoggedIn) return undefined
+      if (arrival.id !== this.#nextId) {
+        throw misusedSchema(lane.inlet.resource, `message ${arrival.id} came in place of ${this.#nextId}`)
+      }
+      this.#nextId++
+    }
+    lane.held = undefined
+    return arrival
+  }
+
+  #assemble(lane: Lane): Arrival | undefined {
+    const { inlet } = lane
+    const { resource } = inlet
+    while (this.#budget > 0 && inlet.peek()) {
+      this.#budget -= FRAME_COST + inlet.length
+      if (!lane.negotiated) {
+        this.#negotiate(lane)
+        continue
+      }
+      const arrival = lane.assembler.take(inlet)
+      if (arrival === undefined) continue
+      // Held, so that `discard` finds it if a check fails.
+      lane.held = arrival
+      if (lane.needsDescriptor && arrival.descriptors === undefined) {
+        throw new StructuredError.StructChannelInternalProtocolMismatchGotNoHndl({ resource })
+      }
+      this.#authenticator.check(arrival)
+      if (arrival.notice === null)
+        throw new StructuredError.StructChannelInternalProtocolInternalMsgTypeUnknown({ resource })
+      if (arrival.notice !== undefined && arrival.originating === 0)
+        throw misusedSchema(resource, "a notice names no message")
+      return arrival
+    }
+    return undefined
+  }
+
+  #negotiate(lane: Lane): void {
+    const { inlet } = lane
+    const problem = negotiationProblem(segmentAt(inlet), inlet.resource)
+    if (problem !== undefined) throw problem
+    closeDescriptors(inlet.descriptors)
+    inlet.advance()
+    lane.negotiated = true
+  }
+}
