@@ -18,49 +18,72 @@
  *
  * @since 0.1.0
  */
-import type { Capnp, CapnpError } from "#capnp";
-import type { NativeHandle, StructuredError, SystemError, TransportError } from "#core";
-import type { Arena, ShmError } from "#shm";
-import type * as Duration from "effect/Duration";
-import * as Effect from "effect/Effect";
-import type * as Scope from "effect/Scope";
-import type * as Stream from "effect/Stream";
-import type * as Pipe from "./Pipe.ts";
+import type { Capnp, CapnpError } from "#capnp"
+import type { NativeHandle, StructuredError, SystemError, TransportError } from "#core"
+import type { Arena, ShmError } from "#shm"
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type * as Stream from "effect/Stream"
+import type * as Pipe from "./Pipe.ts"
 /**
  * Why a channel can receive no more. `ReceivesFinishedCannotReceive` is the graceful end.
  *
  * @category errors
  * @since 0.1.0
  */
-export type ChannelEnd = Pipe.PipeEnd | CapnpError.ReadError | StructuredError.StructChannelInternalProtocolMismatchGotNoHndl | StructuredError.StructChannelInternalProtocolMismatchGotNoBlob | StructuredError.StructChannelInternalProtocolMismatchGotHndl | StructuredError.StructChannelInternalProtocolMisusedSchema | StructuredError.InternalErrorDeserializeTargetAllocFailed | StructuredError.StructChannelInternalProtocolLogInMisusedSchema | StructuredError.StructChannelInternalProtocolBadAuth | StructuredError.StructChannelInternalProtocolInternalMsgTypeUnknown | StructuredError.StructChannelGotUnexpectedLogInRequest | StructuredError.DeserializeFailedInsufficientSegments | StructuredError.DeserializeFailedSegmentMisaligned | StructuredError.DeserializeFailedSessionHosed;
+export type ChannelEnd =
+  | Pipe.PipeEnd
+  | CapnpError.ReadError
+  | StructuredError.StructChannelInternalProtocolMismatchGotNoHndl
+  | StructuredError.StructChannelInternalProtocolMismatchGotNoBlob
+  | StructuredError.StructChannelInternalProtocolMismatchGotHndl
+  | StructuredError.StructChannelInternalProtocolMisusedSchema
+  | StructuredError.InternalErrorDeserializeTargetAllocFailed
+  | StructuredError.StructChannelInternalProtocolLogInMisusedSchema
+  | StructuredError.StructChannelInternalProtocolBadAuth
+  | StructuredError.StructChannelInternalProtocolInternalMsgTypeUnknown
+  | StructuredError.StructChannelGotUnexpectedLogInRequest
+  | StructuredError.DeserializeFailedInsufficientSegments
+  | StructuredError.DeserializeFailedSegmentMisaligned
+  | StructuredError.DeserializeFailedSessionHosed
 /**
  * Why a message could not be built. The channel goes on.
  *
  * @category errors
  * @since 0.1.0
  */
-export type BuildError = CapnpError.CapnpError | StructuredError.InternalErrorSerializeLeafTooBig | ShmError.ArenaFull | ShmError.NoSpace | ShmError.InvalidUse | ShmError.Released | ShmError.Unsupported | ShmError.ShmBipcMiscLibraryError | SystemError;
+export type BuildError =
+  | CapnpError.CapnpError
+  | StructuredError.InternalErrorSerializeLeafTooBig
+  | ShmError.ArenaFull
+  | ShmError.NoSpace
+  | ShmError.InvalidUse
+  | ShmError.Released
+  | ShmError.Unsupported
+  | ShmError.ShmBipcMiscLibraryError
+  | SystemError
 /**
  * Why a message was not sent.
  *
  * @category errors
  * @since 0.1.0
  */
-export type SendError = Pipe.SendError | BuildError | StructuredError.SerializeFailedSessionHosed;
+export type SendError = Pipe.SendError | BuildError | StructuredError.SerializeFailedSessionHosed
 /**
  * Why a request got no response, or not the one that it named.
  *
  * @category errors
  * @since 0.1.0
  */
-export type RequestError = SendError | ChannelEnd | TransportError.Timeout | StructuredError.UnexpectedResponseKind;
+export type RequestError = SendError | ChannelEnd | TransportError.Timeout | StructuredError.UnexpectedResponseKind
 /**
  * What can be sent: a plain value, a message that was built beforehand, or one that was received, which is copied.
  *
  * @category models
  * @since 0.1.0
  */
-export type Content<T extends Capnp.Any> = Capnp.Init<T> | Built<T> | Message<T>;
+export type Content<T extends Capnp.Any> = Capnp.Init<T> | Built<T> | Message<T>
 /**
  * What goes with a message.
  *
@@ -68,10 +91,10 @@ export type Content<T extends Capnp.Any> = Capnp.Init<T> | Built<T> | Message<T>
  * @since 0.1.0
  */
 export interface SendOptions {
-    /** A descriptor. It stays the caller's, who may close it as soon as the send returns. */
-    readonly handle?: NativeHandle.Input | undefined;
-    /** Up to 16 on a ring, and one on a socket. */
-    readonly handles?: ReadonlyArray<NativeHandle.Input> | undefined;
+  /** A descriptor. It stays the caller's, who may close it as soon as the send returns. */
+  readonly handle?: NativeHandle.Input | undefined
+  /** Up to 16 on a ring, and one on a socket. */
+  readonly handles?: ReadonlyArray<NativeHandle.Input> | undefined
 }
 /**
  * What goes with a request.
@@ -80,15 +103,20 @@ export interface SendOptions {
  * @since 0.1.0
  */
 export interface RequestOptions<Kind> extends SendOptions {
-    /** The kind of response, which narrows its type. Any other fails the request with `UnexpectedResponseKind`. */
-    readonly expect?: Kind | ReadonlyArray<Kind> | undefined;
-    /** How long to wait for the response, or for each of a Stream. By default, for ever. */
-    readonly timeout?: Duration.Input | undefined;
+  /** The kind of response, which narrows its type. Any other fails the request with `UnexpectedResponseKind`. */
+  readonly expect?: Kind | ReadonlyArray<Kind> | undefined
+  /** How long to wait for the response, or for each of a Stream. By default, for ever. */
+  readonly timeout?: Duration.Input | undefined
 }
 /** With no kinds named, every member. */
-type Narrow<Body, Kind> = [Kind] extends [never] ? Body : Extract<Body, {
-    readonly _tag: Kind;
-}>;
+type Narrow<Body, Kind> = [Kind] extends [never]
+  ? Body
+  : Extract<
+      Body,
+      {
+        readonly _tag: Kind
+      }
+    >
 /**
  * Sends a message and awaits what answers it.
  *
@@ -96,10 +124,16 @@ type Narrow<Body, Kind> = [Kind] extends [never] ? Body : Extract<Body, {
  * @since 0.1.0
  */
 export interface Requester<T extends Capnp.Any> {
-    /** Awaits one response. Any number of requests may be in flight. A late response to an abandoned one is dropped. */
-    request<const Kind extends Capnp.Kind<T> = never>(content: Content<T>, options?: RequestOptions<Kind>): Effect.Effect<Message<T, Kind>, RequestError>;
-    /** Sends when it is run, and yields responses until it is stopped or the channel ends: the wire marks no last one. */
-    requestStream<const Kind extends Capnp.Kind<T> = never>(content: Content<T>, options?: RequestOptions<Kind>): Stream.Stream<Message<T, Kind>, RequestError>;
+  /** Awaits one response. Any number of requests may be in flight. A late response to an abandoned one is dropped. */
+  request<const Kind extends Capnp.Kind<T> = never>(
+    content: Content<T>,
+    options?: RequestOptions<Kind>,
+  ): Effect.Effect<Message<T, Kind>, RequestError>
+  /** Sends when it is run, and yields responses until it is stopped or the channel ends: the wire marks no last one. */
+  requestStream<const Kind extends Capnp.Kind<T> = never>(
+    content: Content<T>,
+    options?: RequestOptions<Kind>,
+  ): Stream.Stream<Message<T, Kind>, RequestError>
 }
 /**
  * A message that was received. Its `request` and `requestStream` send a response that awaits responses itself.
@@ -112,19 +146,19 @@ export interface Requester<T extends Capnp.Any> {
  * @since 0.1.0
  */
 export interface Message<T extends Capnp.Any, Kind = never> extends Requester<T> {
-    /** Its number in the sender's sequence, from 1. */
-    readonly id: number;
-    /** A lazy reader. Its getters throw a `CapnpError` where the message is malformed. */
-    readonly body: Narrow<Capnp.Reader<T>, Kind>;
-    /** A plain copy, checked by the type's Schema, which outlives the message. */
-    readonly value: Effect.Effect<Narrow<Capnp.Value<T>, Kind>, CapnpError.CapnpError>;
-    readonly byteLength: number;
-    /** The first of `handles`. */
-    readonly handle: NativeHandle.NativeHandle | undefined;
-    readonly handles: ReadonlyArray<NativeHandle.NativeHandle>;
-    /** Answers it. A `requestStream` takes any number of answers. */
-    respond(content: Content<T>, options?: SendOptions): Effect.Effect<void, SendError>;
-    readonly release: Effect.Effect<void>;
+  /** Its number in the sender's sequence, from 1. */
+  readonly id: number
+  /** A lazy reader. Its getters throw a `CapnpError` where the message is malformed. */
+  readonly body: Narrow<Capnp.Reader<T>, Kind>
+  /** A plain copy, checked by the type's Schema, which outlives the message. */
+  readonly value: Effect.Effect<Narrow<Capnp.Value<T>, Kind>, CapnpError.CapnpError>
+  readonly byteLength: number
+  /** The first of `handles`. */
+  readonly handle: NativeHandle.NativeHandle | undefined
+  readonly handles: ReadonlyArray<NativeHandle.NativeHandle>
+  /** Answers it. A `requestStream` takes any number of answers. */
+  respond(content: Content<T>, options?: SendOptions): Effect.Effect<void, SendError>
+  readonly release: Effect.Effect<void>
 }
 /**
  * A message that was built once, to be sent any number of times and on any channels. It is lent with no copy where
@@ -134,9 +168,9 @@ export interface Message<T extends Capnp.Any, Kind = never> extends Requester<T>
  * @since 0.1.0
  */
 export interface Built<T extends Capnp.Any> {
-    readonly byteLength: number;
-    /** Gives it up before its Scope closes. Its memory is reused once every borrower has released it too. */
-    readonly release: Effect.Effect<void>;
+  readonly byteLength: number
+  /** Gives it up before its Scope closes. Its memory is reused once every borrower has released it too. */
+  readonly release: Effect.Effect<void>
 }
 /**
  * A plain value, or a function that fills in the message's builder, at once or in the Effect that it returns.
@@ -144,7 +178,9 @@ export interface Built<T extends Capnp.Any> {
  * @category models
  * @since 0.1.0
  */
-export type Recipe<T extends Capnp.Any, E = never, R = never> = Capnp.Init<T> | ((root: Capnp.Builder<T>) => Effect.Effect<unknown, E, R> | void);
+export type Recipe<T extends Capnp.Any, E = never, R = never> =
+  | Capnp.Init<T>
+  | ((root: Capnp.Builder<T>) => Effect.Effect<unknown, E, R> | void)
 /**
  * A handler for each kind of message that is to be handled. `$unknown` takes the kinds of a newer schema.
  *
@@ -152,25 +188,29 @@ export type Recipe<T extends Capnp.Any, E = never, R = never> = Capnp.Init<T> | 
  * @since 0.1.0
  */
 export type Handlers<T extends Capnp.Any> = {
-    readonly [Kind in Capnp.Kind<T> | "$unknown"]?: (message: Message<T, Kind>) => Effect.Effect<unknown, unknown, unknown>;
-};
+  readonly [Kind in Capnp.Kind<T> | "$unknown"]?: (
+    message: Message<T, Kind>,
+  ) => Effect.Effect<unknown, unknown, unknown>
+}
 type Handled<H> = {
-    [Kind in keyof H]: H[Kind] extends (message: never) => infer Result ? Result : never;
-}[keyof H];
+  [Kind in keyof H]: H[Kind] extends (message: never) => infer Result ? Result : never
+}[keyof H]
 /**
  * A response that nobody awaited: one that came to us, or one of ours that the peer reports.
  *
  * @category models
  * @since 0.1.0
  */
-export type UnexpectedResponse<T extends Capnp.Any> = {
-    readonly _tag: "Local";
-    readonly message: Message<T>;
-} | {
-    readonly _tag: "Remote";
-    readonly id: number;
-    readonly text: string;
-};
+export type UnexpectedResponse<T extends Capnp.Any> =
+  | {
+      readonly _tag: "Local"
+      readonly message: Message<T>
+    }
+  | {
+      readonly _tag: "Remote"
+      readonly id: number
+      readonly text: string
+    }
 /**
  * One end of a structured channel. Any number of fibers may use it.
  *
@@ -178,35 +218,46 @@ export type UnexpectedResponse<T extends Capnp.Any> = {
  * @since 0.1.0
  */
 export interface StructuredChannel<T extends Capnp.Any> extends Requester<T> {
-    /** Sends a message that awaits no response, suspending while the peer is behind. It sends all or nothing. */
-    readonly send: (content: Content<T>, options?: SendOptions) => Effect.Effect<void, SendError>;
-    /** Builds a message in the memory that this channel sends from, so that large fields can be filled in place. */
-    readonly build: <E = never, R = never>(recipe: Recipe<T, E, R>) => Effect.Effect<Built<T>, BuildError | E, R | Scope.Scope>;
-    /**
-     * Handles the messages of the given kinds, in order, until the peer closes gracefully, the channel breaks or a
-     * handler fails. Each message is released when its handler returns. `concurrency` is 1 by default.
-     */
-    readonly handle: <H extends Handlers<T>>(handlers: H & Record<Exclude<keyof H, keyof Handlers<T>>, never>, options?: {
-        readonly concurrency?: number | "unbounded" | undefined;
-    }) => Effect.Effect<void, Effect.Error<Handled<H>> | ChannelEnd | CapnpError.CapnpError | TransportError.InvalidArgument, Effect.Services<Handled<H>>>;
-    /** The next message that is no response, and of a kind that no `handle` or `receiveKind` is taking. */
-    readonly receive: Effect.Effect<Message<T>, ChannelEnd>;
-    /** All such messages. It ends without an error on a graceful close. */
-    readonly messages: Stream.Stream<Message<T>, ChannelEnd>;
-    /** The next message of one kind. */
-    readonly receiveKind: <const Kind extends Capnp.Kind<T>>(kind: Kind) => Effect.Effect<Message<T, Kind>, ChannelEnd | TransportError.InvalidArgument>;
-    /** Those that occur while this Stream runs. They do the channel no harm. */
-    readonly unexpectedResponses: Stream.Stream<UnexpectedResponse<T>>;
-    /** The session token as a UUID, or undefined until the log-in is complete. */
-    readonly token: Effect.Effect<string | undefined>;
-    /** Ends sending gracefully. C++ Flow-IPC sends nothing more once it sees that, so collect your responses first. */
-    readonly endSending: (options?: {
-        readonly timeout?: Duration.Input | undefined;
-    }) => Effect.Effect<void, Pipe.SendError | TransportError.Timeout>;
-    readonly autoPing: Pipe.BlobSender["autoPing"];
-    readonly idleTimeout: Pipe.BlobReceiver["idleTimeout"];
-    /** Waits until nothing more can arrive, and yields why. */
-    readonly ended: Effect.Effect<ChannelEnd>;
+  /** Sends a message that awaits no response, suspending while the peer is behind. It sends all or nothing. */
+  readonly send: (content: Content<T>, options?: SendOptions) => Effect.Effect<void, SendError>
+  /** Builds a message in the memory that this channel sends from, so that large fields can be filled in place. */
+  readonly build: <E = never, R = never>(
+    recipe: Recipe<T, E, R>,
+  ) => Effect.Effect<Built<T>, BuildError | E, R | Scope.Scope>
+  /**
+   * Handles the messages of the given kinds, in order, until the peer closes gracefully, the channel breaks or a
+   * handler fails. Each message is released when its handler returns. `concurrency` is 1 by default.
+   */
+  readonly handle: <H extends Handlers<T>>(
+    handlers: H & Record<Exclude<keyof H, keyof Handlers<T>>, never>,
+    options?: {
+      readonly concurrency?: number | "unbounded" | undefined
+    },
+  ) => Effect.Effect<
+    void,
+    Effect.Error<Handled<H>> | ChannelEnd | CapnpError.CapnpError | TransportError.InvalidArgument,
+    Effect.Services<Handled<H>>
+  >
+  /** The next message that is no response, and of a kind that no `handle` or `receiveKind` is taking. */
+  readonly receive: Effect.Effect<Message<T>, ChannelEnd>
+  /** All such messages. It ends without an error on a graceful close. */
+  readonly messages: Stream.Stream<Message<T>, ChannelEnd>
+  /** The next message of one kind. */
+  readonly receiveKind: <const Kind extends Capnp.Kind<T>>(
+    kind: Kind,
+  ) => Effect.Effect<Message<T, Kind>, ChannelEnd | TransportError.InvalidArgument>
+  /** Those that occur while this Stream runs. They do the channel no harm. */
+  readonly unexpectedResponses: Stream.Stream<UnexpectedResponse<T>>
+  /** The session token as a UUID, or undefined until the log-in is complete. */
+  readonly token: Effect.Effect<string | undefined>
+  /** Ends sending gracefully. C++ Flow-IPC sends nothing more once it sees that, so collect your responses first. */
+  readonly endSending: (options?: {
+    readonly timeout?: Duration.Input | undefined
+  }) => Effect.Effect<void, Pipe.SendError | TransportError.Timeout>
+  readonly autoPing: Pipe.BlobSender["autoPing"]
+  readonly idleTimeout: Pipe.BlobReceiver["idleTimeout"]
+  /** Waits until nothing more can arrive, and yields why. */
+  readonly ended: Effect.Effect<ChannelEnd>
 }
 /**
  * Options of a structured channel, beside the limits on reading each message.
@@ -215,26 +266,29 @@ export interface StructuredChannel<T extends Capnp.Any> extends Requester<T> {
  * @since 0.1.0
  */
 export interface Options<Kind> extends Capnp.ReadOptions {
-    /**
-     * Where messages are built: by default in the session's arena, if it has one. Both ends must agree on "heap", which
-     * copies everything, and under SHM-classic on "app".
-     */
-    readonly backing?: "session" | "app" | "heap" | undefined;
-    /** Reading pauses, responses included, while this many messages have not been taken. Default 4,096. */
-    readonly maxUnclaimed?: number | undefined;
-    /** The same by size, where a descriptor counts as 256 KiB. Default 64 MiB. */
-    readonly maxUnclaimedBytes?: number | undefined;
-    /** The largest message that is copied in, which does not limit shared memory. Default 4 GiB. */
-    readonly maxMessageBytes?: number | undefined;
-    /** Outside a session: the UUID that both ends use. Default `00000000-0000-4000-8000-000000000001`. */
-    readonly token?: string | undefined;
-    /** Outside a session, in place of `token`: the client's first request and the server's response agree on one. */
-    readonly logIn?: {
-        readonly role: "client";
-    } | {
-        readonly role: "server";
-        readonly expect: Kind;
-    } | undefined;
+  /**
+   * Where messages are built: by default in the session's arena, if it has one. Both ends must agree on "heap", which
+   * copies everything, and under SHM-classic on "app".
+   */
+  readonly backing?: "session" | "app" | "heap" | undefined
+  /** Reading pauses, responses included, while this many messages have not been taken. Default 4,096. */
+  readonly maxUnclaimed?: number | undefined
+  /** The same by size, where a descriptor counts as 256 KiB. Default 64 MiB. */
+  readonly maxUnclaimedBytes?: number | undefined
+  /** The largest message that is copied in, which does not limit shared memory. Default 4 GiB. */
+  readonly maxMessageBytes?: number | undefined
+  /** Outside a session: the UUID that both ends use. Default `00000000-0000-4000-8000-000000000001`. */
+  readonly token?: string | undefined
+  /** Outside a session, in place of `token`: the client's first request and the server's response agree on one. */
+  readonly logIn?:
+    | {
+        readonly role: "client"
+      }
+    | {
+        readonly role: "server"
+        readonly expect: Kind
+      }
+    | undefined
 }
 /**
  * Takes over a channel, socket or ring, whose other end must do the same with a compatible type. When the Scope closes
@@ -243,7 +297,11 @@ export interface Options<Kind> extends Capnp.ReadOptions {
  * @category constructors
  * @since 0.1.0
  */
-export declare const make: <T extends Capnp.Any>(channel: Pipe.BlobPipe, type: T, options?: Options<Capnp.Kind<T>>) => Effect.Effect<StructuredChannel<T>, TransportError.InvalidArgument, Scope.Scope>;
+export declare const make: <T extends Capnp.Any>(
+  channel: Pipe.BlobPipe,
+  type: T,
+  options?: Options<Capnp.Kind<T>>,
+) => Effect.Effect<StructuredChannel<T>, TransportError.InvalidArgument, Scope.Scope>
 /**
  * Builds a message apart from any channel: in `arena`, or else in the heap.
  *
@@ -263,8 +321,12 @@ export declare const make: <T extends Capnp.Any>(channel: Pipe.BlobPipe, type: T
  * @category constructors
  * @since 0.1.0
  */
-export declare const build: <T extends Capnp.Any, E = never, R = never>(type: T, recipe: Recipe<T, E, R>, options?: {
-    readonly arena?: Arena.Arena | undefined;
-}) => Effect.Effect<Built<T>, BuildError | E, R | Scope.Scope>;
-export {};
+export declare const build: <T extends Capnp.Any, E = never, R = never>(
+  type: T,
+  recipe: Recipe<T, E, R>,
+  options?: {
+    readonly arena?: Arena.Arena | undefined
+  },
+) => Effect.Effect<Built<T>, BuildError | E, R | Scope.Scope>
+export {}
 //# sourceMappingURL=StructuredChannel.d.ts.map

@@ -61,7 +61,9 @@ export const build = <T extends Capnp.Any, E, R>(
       Effect.suspend((): Effect.Effect<unknown, E, R> => {
         const { builder } = built.draft
         const result: unknown =
-          typeof content === "function" ? (content as (root: unknown) => unknown)(initRoot(type, builder)) : writeRoot(type, builder, content)
+          typeof content === "function"
+            ? (content as (root: unknown) => unknown)(initRoot(type, builder))
+            : writeRoot(type, builder, content)
         return Effect.isEffect(result) ? (result as Effect.Effect<unknown, E, R>) : Effect.void
       }).pipe(
         Effect.catchDefect(failWithThrown),

@@ -1,0 +1,157 @@
+import { native } from "#native"
+import { type Credentials, Permissions, SharedName, type SystemError, TransportError } from "#core"
+import { OwnedHandle, quote, systemError } from "#core/internal"
+import * as Transport from "#transport/internal"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Scope from "effect/Scope"
+import type { SessionChannel, SessionEnd } from "../Session.ts"
+import type { Config } from "./config.ts"
+import type { QueueNames } from "./masterSchema.ts"
+
+/** One session, as far as names go. */
+export type Owner = Required<Omit<SharedName.Owner, "type">> & { readonly serverApp: string; readonly clientApp: string }
+
+/** What both sides have agreed on, once the client has logged in. */
+export interface Terms {
+  readonly config: Config
+  readonly role: "client" | "server"
+  readonly resource: string
+  readonly owner: Owner
+  readonly peer: Credentials.Credentials
+  readonly token: Transport.Token
+  readonly fastPath: boolean
+}
+
+export type ChannelError = SystemError | Transport.QueuePortError
+
+/** A channel that the server has made, and what the client needs to attach to it. */
+export interface Offer {
+  readonly channel: SessionChannel
+  readonly names: QueueNames
+  /** The client's end of the socket. Close it once it has been sent. */
+  readonly handle: OwnedHandle | undefined
+}
+
+const QUEUE_DEPTH = 10
+const QUEUE_MESSAGE_BYTES = 8192
+const noQueues: QueueNames = { clientToServer: "", serverToClient: "" }
+
+/** Both ends belong to the Scope, until they are taken. */
+export const socketPair = (resource: string): Effect.Effect<readonly [OwnedHandle, OwnedHandle], SystemError, Scope.Scope> =>
+  Effect.acquireRelease(
+    Effect.suspend(() => {
+      const ends = native.socketPair()
+      return typeof ends === "number"
+        ? Effect.fail(systemError(ends, "socketpair", resource))
+        : Effect.succeed([new OwnedHandle(ends[0]), new OwnedHandle(ends[1])] as const)
+    }),
+    (ends) => Effect.sync(() => ends.forEach((end) => end.closeUnsafe())),
+  )
+
+/** The channels of one session. The server makes their resources, whoever asked. */
+export class Channels {
+  readonly #terms: Terms
+  readonly #backing: Transport.MakeBacking
+  readonly #scope: Scope.Scope
+  readonly #open = new Set<ReadonlyArray<Transport.Port>>()
+  #count = 0
+  #end: SessionEnd | undefined = undefined
+
+  /** `scope` should close its children in parallel, so that their deadlines do not add up. */
+  constructor(terms: Terms, backing: Transport.MakeBacking, scope: Scope.Scope) {
+    this.#terms = terms
+    this.#backing = backing
+    this.#scope = scope
+  }
+
+  get size(): number {
+    return this.#open.size
+  }
+
+  create(): Effect.Effect<Offer, ChannelError> {
+    return this.#inOwnScope((scope, resource) =>
+      Effect.gen({ self: this }, function* () {
+        const { config } = this.#terms
+        const name = (direction: string): string => this.#queueName(direction, this.#count)
+        const names = this.#queueKind ? { clientToServer: name("c2s"), serverToClient: name("s2c") } : noQueues
+        const [ours, handle] = this.#hasSocket ? yield* socketPair(resource) : []
+        const mode = Permissions.resourceMode(config.permissions)
+        const create = { depth: QUEUE_DEPTH, messageSize: QUEUE_MESSAGE_BYTES, mode }
+        const queues = { sendName: names.serverToClient, receiveName: names.clientToServer, create }
+        return { channel: yield* this.#assemble(scope, resource, ours?.takeUnsafe(), queues), names, handle }
+      }),
+    )
+  }
+
+  /** Takes the descriptor. Call it uninterruptibly. */
+  attach(names: QueueNames, fd: number | undefined): Effect.Effect<SessionChannel, ChannelError | TransportError.ProtocolViolation> {
+    return this.#inOwnScope((scope, resource): Effect.Effect<SessionChannel, ChannelError | TransportError.ProtocolViolation, Scope.Scope> => {
+      const queues = { sendName: names.clientToServer, receiveName: names.serverToClient }
+      // We unlink these names later, so they have to be this session's.
+      const namesAreOurs = !this.#queueKind || Object.values(queues).every((name) => name.startsWith(this.#queueName("")))
+      if (namesAreOurs && this.#hasSocket === (fd !== undefined)) return this.#assemble(scope, resource, fd, queues)
+      if (fd !== undefined) native.close(fd)
+      return Effect.fail(new TransportError.ProtocolViolation({ resource, detail: "it is not of the session's type" }))
+    })
+  }
+
+  /** Queues give no sign of a dead peer, and no pipe does of a frozen one. */
+  endAll(end: SessionEnd): void {
+    this.#end ??= end
+    for (const port of [...this.#open].flat()) {
+      const fields = { resource: port.inlet.resource, detail: `its session ended with ${end._tag}` }
+      Transport.peerGone(port, new TransportError.ConnectionLost({ ...fields, category: "asio.misc", code: 2 }))
+    }
+  }
+
+  get #queueKind(): "posix" | "bipc" | undefined {
+    const { config, fastPath } = this.#terms
+    if (fastPath || config.transport === "socket") return undefined
+    return config.transport === "posix-mq" ? "posix" : "bipc"
+  }
+
+  get #hasSocket(): boolean {
+    return this.#queueKind === undefined || this.#terms.config.handles
+  }
+
+  #queueName(...suffix: ReadonlyArray<string | number>): string {
+    return SharedName.conventional({ ...this.#terms.owner, type: this.#queueKind === "posix" ? "posixQ" : "bipcQ" }, ...suffix)
+  }
+
+  #inOwnScope<A, E>(make: (scope: Scope.Closeable, resource: string) => Effect.Effect<A, E, Scope.Scope>): Effect.Effect<A, E> {
+    return Effect.uninterruptible(
+      Effect.flatMap(Scope.fork(this.#scope), (scope) => {
+        const { serverApp, clientApp } = this.#terms.owner
+        const resource = `channel ${++this.#count} between ${quote(serverApp)} and ${quote(clientApp)}`
+        return Effect.onError(Scope.provide(make(scope, resource), scope), (cause) => Scope.close(scope, Exit.failCause(cause)))
+      }),
+    )
+  }
+
+  #assemble(
+    scope: Scope.Closeable,
+    resource: string,
+    fd: number | undefined,
+    queues: Omit<Transport.QueuePortOptions, "kind">,
+  ): Effect.Effect<SessionChannel, ChannelError, Scope.Scope> {
+    return Effect.gen({ self: this }, function* () {
+      const { config, fastPath, peer, token } = this.#terms
+      const kind = this.#queueKind
+      const openSocket = fastPath ? Transport.openRingPort : Transport.openSocketPort
+      const socket = fd === undefined ? undefined : yield* openSocket(fd, resource, config.pipe)
+      const queuePort = kind && (yield* Transport.openQueuePort({ kind, ...queues }, config.pipe))
+      const ports = [queuePort, socket].filter((port) => port !== undefined)
+      this.#open.add(ports)
+      yield* Effect.addFinalizer(() => Effect.sync(() => this.#open.delete(ports)))
+      if (this.#end !== undefined) this.endAll(this.#end)
+
+      const close = (exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> => Scope.close(scope, exit)
+      // A socket pair names its maker at both ends, so the peer is the one that the master channel names.
+      const pipes = Transport.makeChannel(ports[0]!, config.handles ? socket : undefined, Effect.succeed(peer))
+      const channel: SessionChannel = { ...pipes, close: close(Exit.void) }
+      Transport.sessionContexts.set(channel, { token, backing: this.#backing, scope, close })
+      return channel
+    })
+  }
+}

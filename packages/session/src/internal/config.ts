@@ -1,0 +1,153 @@
+// Apps and options, checked and with their defaults filled in, before anything is created.
+import { Capnp, CapnpError, CapnpRuntime } from "#capnp"
+import { Permissions, SessionError } from "#core"
+import { quote, toMillis } from "#core/internal"
+import { defaultSettings, ringsAreSupported, type Settings } from "#transport/internal"
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import { statSync } from "node:fs"
+import { resolve } from "node:path"
+import type { App, ServerApp } from "../App.ts"
+import type { Options } from "../Session.ts"
+
+/** Each at the index of its number on the wire. */
+export const transports = ["socket", "posix-mq", "bipc-mq"] as const
+export const backings = ["heap", "classic", "jemalloc"] as const
+
+export const DEFAULT_CLIENT = "client"
+
+export interface Identity {
+  readonly name: string
+  readonly executable: string | undefined
+  readonly uid: number
+  readonly gid: number | undefined
+}
+
+export interface Config {
+  readonly server: Identity
+  /** Undefined allows any name, run by the server's user. */
+  readonly clients: ReadonlyMap<string, Identity> | undefined
+  readonly runDirectory: string
+  /** Whether the run directory is ours to create and remove. */
+  readonly isDefaultDirectory: boolean
+  readonly permissions: Permissions.Level
+  readonly transport: (typeof transports)[number]
+  readonly handles: boolean
+  readonly backing: (typeof backings)[number]
+  readonly metadataType: Capnp.Any
+
+  readonly metadata: Capnp.AnyPointer | undefined
+  readonly channels: number
+  readonly acceptChannels: boolean
+  readonly maxInitChannels: number
+  readonly maxChannels: number
+  readonly fastPath: boolean
+  readonly arenaLimit: number | undefined
+  readonly idleMillis: number
+  readonly logInMillis: number
+  readonly pipe: Settings
+}
+
+const NoMetadata = CapnpRuntime.structV1({ name: "NoMetadata", dataWords: 0, pointers: 0, fields: [] })
+
+const reject = (field: string, detail: string): never => {
+  throw new SessionError.InvalidConfiguration({ field, detail })
+}
+
+/** Runs the checks below, which throw. */
+export const checking = <A>(check: () => A): Effect.Effect<A, SessionError.InvalidConfiguration> =>
+  Effect.catchDefect(Effect.sync(check), (thrown) =>
+    thrown instanceof SessionError.InvalidConfiguration ? Effect.fail(thrown) : Effect.die(thrown),
+  )
+
+/** No `_`, which separates the parts of a resource's name, and short enough for a socket's. */
+export const isAppName = (name: unknown): name is string => typeof name === "string" && /^[A-Za-z][A-Za-z0-9]{0,31}$/.test(name)
+
+export const integer = (field: string, value: number, least: number, most = Number.MAX_SAFE_INTEGER): number =>
+  Number.isInteger(value) && value >= least && value <= most
+    ? value
+    : reject(field, `must be a whole number from ${least} to ${most}, not ${String(value)}`)
+
+export const millis = (field: string, input: Duration.Input, least = 0): number => {
+  const value = toMillis(input)
+  return value >= least ? value : reject(field, `must be a duration of ${least} ms or more`)
+}
+
+const oneOf = <A extends string>(field: string, value: A, choices: ReadonlyArray<A>): A =>
+  choices.includes(value) ? value : reject(field, `must be one of ${choices.join(", ")}, not ${quote(String(value))}`)
+
+export const identityOf = (input: App | string, prefix: string): Identity => {
+  const { name, executable, uid = process.geteuid!(), gid }: App = typeof input === "string" ? { name: input } : input
+  if (!isAppName(name)) {
+    reject(`${prefix}name`, `must be a letter and up to 31 more letters and digits, not ${quote(String(name))}`)
+  }
+  if (executable === "") reject(`${prefix}executable`, "must not be empty; leave it out to allow any")
+  const id = (field: string, value: number): number => integer(prefix + field, value, 0, 2 ** 32 - 1)
+  return { name, executable, uid: id("uid", uid), gid: gid === undefined ? undefined : id("gid", gid) }
+}
+
+const clientsOf = (inputs: ReadonlyArray<App | string>): ReadonlyMap<string, Identity> => {
+  const clients = new Map<string, Identity>()
+  inputs.forEach((input, index) => {
+    const client = identityOf(input, `clients[${index}].`)
+    if (clients.has(client.name)) reject(`clients[${index}].name`, `${quote(client.name)} is listed twice`)
+    clients.set(client.name, client)
+  })
+  return clients
+}
+
+const existingDirectory = (path: string): string => {
+  try {
+    if (statSync(path).isDirectory()) return resolve(path)
+  } catch {
+    // Reported below, with the field's name.
+  }
+  return reject("runDirectory", `${quote(path)} is not a directory that this user can see; create it first`)
+}
+
+/** Throws a CapnpError. */
+export const encodeMetadata = (type: Capnp.Any, init: unknown): Capnp.AnyPointer | undefined =>
+  init === undefined ? undefined : Capnp.anyPointer(type, init as never)
+
+const metadataOf = (type: Capnp.Any, init: unknown): Capnp.AnyPointer | undefined => {
+  try {
+    return encodeMetadata(type, init)
+  } catch (error) {
+    if (CapnpError.isCapnpError(error)) reject("metadata", error.message)
+    throw error
+  }
+}
+
+/** `/dev/shm` is there for every user, and unlike `/tmp` it is not private to a service or emptied by age. */
+export const defaultRunDirectory = (uid: number): string => `/dev/shm/effect-ipc-${uid}`
+
+export const configOf = (input: ServerApp<Capnp.Any> | string, options: Options<Capnp.Any>, defaultChannels: number): Config => {
+  const app: ServerApp<Capnp.Any> = typeof input === "string" ? { name: input } : input
+  const server = identityOf(app, "")
+  const metadataType = app.metadata ?? NoMetadata
+  return {
+    server,
+    clients: app.clients && clientsOf(app.clients),
+    runDirectory: app.runDirectory === undefined ? defaultRunDirectory(server.uid) : existingDirectory(app.runDirectory),
+    isDefaultDirectory: app.runDirectory === undefined,
+    permissions: oneOf("permissions", app.permissions ?? "user", Permissions.levels),
+    transport: oneOf("transport", app.transport ?? "socket", transports),
+    handles: app.handles ?? true,
+    backing: oneOf("backing", app.backing ?? "heap", backings),
+    metadataType,
+    metadata: metadataOf(metadataType, options.metadata),
+    channels: integer("channels", options.channels ?? defaultChannels, 0),
+    acceptChannels: options.acceptChannels ?? true,
+    maxInitChannels: integer("maxInitChannels", options.maxInitChannels ?? 256, 0),
+    maxChannels: integer("maxChannels", options.maxChannels ?? 1024, 0),
+    fastPath: (options.fastPath ?? true) && ringsAreSupported(),
+    arenaLimit: options.arenaLimit === undefined ? undefined : integer("arenaLimit", options.arenaLimit, 1),
+    idleMillis: millis("idleTimeout", options.idleTimeout ?? 5000, 2500),
+    logInMillis: millis("logInTimeout", options.logInTimeout ?? 60_000, 1),
+    pipe: {
+      spinMillis: millis("spin", options.spin ?? defaultSettings.spinMillis),
+      closeMillis: millis("closeTimeout", options.closeTimeout ?? defaultSettings.closeMillis),
+      endOnClose: options.endOnClose ?? defaultSettings.endOnClose,
+    },
+  }
+}

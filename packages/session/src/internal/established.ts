@@ -1,0 +1,121 @@
+// A session from the moment that it is open: the same on both sides.
+import type { Capnp } from "#capnp"
+import { SessionError, SharedName, TransportError } from "#core"
+import { attempt } from "#shm/internal"
+import type { StructuredChannel } from "#transport"
+import { duration, printToken, sessionContexts, Waiters } from "#transport/internal"
+import type { NonEmptyArray } from "effect/Array"
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Scope from "effect/Scope"
+import * as Semaphore from "effect/Semaphore"
+import * as Stream from "effect/Stream"
+import { type IncomingChannel, isCleanEnd, type Session, type SessionChannel, type SessionEnd } from "../Session.ts"
+import { Channels, type Terms } from "./Channels.ts"
+import { encodeMetadata } from "./config.ts"
+import { log } from "./log.ts"
+import { catchMalformed, type Master } from "./master.ts"
+import { ACCEPTED, REJECTED, UNAVAILABLE } from "./masterSchema.ts"
+import type { Memory } from "./memory/Memory.ts"
+import { openActively, openPassively } from "./opening.ts"
+
+const MAX_OPENS_IN_FLIGHT = 16
+
+/** Made after the session's memory, so that channels close first and release what they have borrowed. */
+export const makeChannels = (terms: Terms, memory: Memory): Effect.Effect<Channels, never, Scope.Scope> =>
+  Effect.map(Effect.scope, (scope) => new Channels(terms, memory.backing, Scope.forkUnsafe(scope, "parallel")))
+
+export interface Parts {
+  readonly terms: Terms
+  readonly master: Master
+  readonly memory: Memory
+  readonly channels: Channels
+  readonly initChannels: ReadonlyArray<SessionChannel>
+  readonly clientChannelCount: number
+  readonly metadata: unknown
+}
+
+export const establish = Effect.fnUntraced(function* (parts: Parts): Effect.fn.Return<Session<Capnp.Any>, never, Scope.Scope> {
+  const { terms, master, memory, channels, initChannels, clientChannelCount } = parts
+  const { config, owner, resource, role } = terms
+  const incoming: Array<IncomingChannel<Capnp.Any>> = []
+  const waiters = new Waiters()
+  let end: SessionEnd | undefined
+
+  const finish = (reason: SessionEnd): void => {
+    if (end !== undefined) return
+    end = reason
+    // After SessionFinished the peer is alive, and closes its channels itself.
+    if (reason._tag !== "ObjectShutdownAbortedCompletionHandler" && reason._tag !== "SessionFinished") channels.endAll(reason)
+    waiters.wakeAll()
+  }
+
+  const answerNext = Effect.gen(function* () {
+    const message = yield* master.next
+    if (message.body._tag === "gracefulSessionEnd") return finish(new SessionError.SessionFinished({ resource }))
+    const verdict = !config.acceptChannels ? REJECTED : channels.size < config.maxChannels ? ACCEPTED : UNAVAILABLE
+    const opened = yield* Effect.ensuring(openPassively(role, master, channels, message, verdict), message.release)
+    if (opened === undefined) return
+    incoming.push({ channel: opened.channel, metadata: opened.payload.as(config.metadataType) })
+    waiters.wakeAll()
+  })
+
+  const breakOff = (error: SessionEnd | StructuredChannel.SendError): Effect.Effect<void> =>
+    Effect.gen(function* () {
+      // A send that failed says less than the end of the master channel, which follows it.
+      if (error._tag === "ProtocolViolation" || error._tag === "MalformedMessage" || error._tag === "ReadLimitExceeded") master.abort(error)
+      const reason = yield* master.channel.ended
+      finish(reason)
+      channels.endAll(reason)
+      yield* log("Debug", `${resource} ended with ${reason._tag}`)
+      yield* master.hangUp
+    })
+
+  yield* Effect.forever(answerNext).pipe(catchMalformed, Effect.catch(breakOff), Effect.forkScoped({ startImmediately: true }))
+  yield* Effect.addFinalizer(() => Effect.sync(() => finish(new TransportError.ObjectShutdownAbortedCompletionHandler({ resource }))))
+
+  const ended: Effect.Effect<SessionEnd> = Effect.suspend(() =>
+    end === undefined ? Effect.andThen(waiters.wait, ended) : Effect.succeed(end),
+  )
+  const nextIncoming: Effect.Effect<NonEmptyArray<IncomingChannel<Capnp.Any>>, SessionEnd | Cause.Done> = Effect.suspend(() => {
+    const next = incoming.shift()
+    if (next !== undefined) return Effect.succeed([next])
+    if (end === undefined) return Effect.andThen(waiters.wait, nextIncoming)
+    return isCleanEnd(end) ? Cause.done() : Effect.fail(end)
+  })
+
+  const opens = Semaphore.makeUnsafe(MAX_OPENS_IN_FLIGHT)
+  const openChannel: Session<Capnp.Any>["openChannel"] = Effect.fn("Session.openChannel")(function* (options = {}) {
+    if (end !== undefined) return yield* end
+    const millis = yield* duration(resource, "timeout", options.timeout ?? 60_000)
+    const payload = yield* attempt<Capnp.AnyPointer | undefined, StructuredChannel.BuildError>(() =>
+      encodeMetadata(config.metadataType, options.metadata),
+    )
+    const open = Effect.acquireRelease(catchMalformed(openActively(role, master, channels, payload, millis)), (channel, exit) =>
+      sessionContexts.get(channel)!.close(exit),
+    )
+    return yield* opens.withPermit(open)
+  })
+
+  const [first] = initChannels
+  return {
+    serverApp: owner.serverApp,
+    clientApp: owner.clientApp,
+    peer: terms.peer,
+    metadata: parts.metadata,
+    token: printToken(terms.token),
+    fastPath: terms.fastPath,
+    channel:
+      first === undefined
+        ? Effect.fail(new TransportError.InvalidArgument({ resource, detail: "neither side asked for an init channel" }))
+        : Effect.succeed(first),
+    clientChannels: initChannels.slice(0, clientChannelCount),
+    serverChannels: initChannels.slice(clientChannelCount),
+    openChannel,
+    incomingChannels: Stream.fromPull(Effect.succeed(nextIncoming)),
+    arena: memory.arena,
+    appArena: memory.appArena,
+    sharedName: (type, suffix) => SharedName.conventional({ ...owner, type }, "user", suffix),
+    ended,
+  }
+})

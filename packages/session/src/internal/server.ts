@@ -1,0 +1,178 @@
+import { native } from "#native"
+import type { Capnp } from "#capnp"
+import { Credentials, SessionError, TransportError } from "#core"
+import { pause, quote, within } from "#core/internal"
+import type { Arena } from "#shm"
+import { type Listener, Waiters } from "#transport/internal"
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Predicate from "effect/Predicate"
+import * as Scope from "effect/Scope"
+import * as Semaphore from "effect/Semaphore"
+import type { ServerApp } from "../App.ts"
+import type { LogInError, Session } from "../Session.ts"
+import type { Options, SessionServer, StartError } from "../SessionServer.ts"
+import { admit, allowedApp, type Host, isKnownUser } from "./admission.ts"
+import { allOrNothing } from "./allOrNothing.ts"
+import { checking, type Config, configOf, DEFAULT_CLIENT, integer } from "./config.ts"
+import { announce } from "./discovery.ts"
+import { mismatch } from "./identity.ts"
+import { log, reportFallback } from "./log.ts"
+import { openMaster } from "./master.ts"
+import type { MemoryProvider } from "./memory/Memory.ts"
+import { providerFor } from "./memory/providers.ts"
+import { sweep } from "./sweep.ts"
+
+/** After `EMFILE` the connection is still there, so accepting again at once would be a busy loop. */
+const ACCEPT_RETRY_MILLIS = 100
+
+/** What a handler fails with when its client has gone, which is no news to a server. */
+const partings: ReadonlyArray<unknown> = [
+  "ConnectionLost",
+  "LowLvlTransportHosedCannotSend",
+  "LowLvlTransportHosedCannotReceive",
+  "ReceivesFinishedCannotReceive",
+  "ObjectShutdownAbortedCompletionHandler",
+]
+
+interface Admitted {
+  readonly session: Session<Capnp.Any>
+  readonly scope: Scope.Closeable
+}
+
+const appArenas = (config: Config, provider: MemoryProvider, namespace: string, scope: Scope.Scope): Host["appArena"] => {
+  const arenas = new Map<string, Arena.Arena>()
+  const making = Semaphore.makeUnsafe(1)
+  const get = Effect.fnUntraced(function* (clientApp: string) {
+    const arena = arenas.get(clientApp) ?? (yield* Scope.provide(allOrNothing(provider.appArena(config, namespace, clientApp)), scope))
+    arenas.set(clientApp, arena)
+    return arena
+  }, Effect.uninterruptible)
+  return (clientApp) => making.withPermit(get(clientApp))
+}
+
+/** Logs clients in side by side, so that a silent one holds up nobody, and yields the way to take their sessions. */
+const admitClients = Effect.fnUntraced(function* (
+  host: Host,
+  listener: Listener,
+  maxPending: number,
+  onRefused: Options<Capnp.Any>["onRefused"],
+): Effect.fn.Return<SessionServer<Capnp.Any>["accept"], never, Scope.Scope> {
+  const { config } = host
+  const server = `server ${quote(config.server.name)}`
+  const scope = yield* Effect.scope
+  const sessions = yield* Scope.fork(scope, "parallel")
+  const room = Semaphore.makeUnsafe(maxPending)
+  const admitted: Array<Admitted> = []
+  const acceptors = new Waiters()
+  let isClosed = false
+
+  const start = Effect.fnUntraced(function* (fd: number, peer: Credentials.Credentials) {
+    const resource = `session of ${server} with process ${peer.pid ?? "unknown"}`
+    const own = yield* Scope.fork(sessions)
+    const logIn = Effect.gen(function* () {
+      if (!isKnownUser(config, peer.uid)) {
+        native.close(fd)
+        const detail = `no client app has uid ${peer.uid}`
+        return yield* new SessionError.ServerMasterLogInRequestClientAppInconsistentCreds({ resource, detail })
+      }
+      const master = yield* openMaster(fd, "server", resource, config)
+      const tooLate = (): Effect.Effect<never, LogInError> =>
+        Effect.fail(new TransportError.Timeout({ resource, detail: "the log-in is past logInTimeout" }))
+      const session = yield* Effect.interruptible(within(admit(host, master, peer), config.logInMillis, tooLate))
+      admitted.push({ session, scope: own })
+      acceptors.wakeOne()
+    })
+    yield* Scope.provide(logIn, own).pipe(
+      Effect.onError((cause) => Effect.andThen(Scope.close(own, Exit.failCause(cause)), room.release(1))),
+      Effect.catch((reason) => Effect.andThen(log("Debug", reason.message), Effect.interruptible(onRefused?.(reason, peer) ?? Effect.void))),
+      Effect.catchDefect((defect) => log("Error", `${resource}: the log-in died`, defect)),
+      Effect.forkIn(scope, { startImmediately: true, uninterruptible: true }),
+    )
+  })
+
+  const acceptOne: Effect.Effect<void> = Effect.catch(listener.accept(start), (error) =>
+    log("Warn", error.message).pipe(Effect.andThen(pause(ACCEPT_RETRY_MILLIS)), Effect.andThen(() => acceptOne)),
+  )
+  yield* Effect.forkScoped(Effect.forever(Effect.andThen(room.take(1), acceptOne)))
+  yield* Effect.addFinalizer(() =>
+    Effect.sync(() => {
+      isClosed = true
+      acceptors.wakeAll()
+    }),
+  )
+
+  return Effect.uninterruptibleMask(
+    Effect.fnUntraced(function* (restore) {
+      while (admitted.length === 0 && !isClosed) yield* restore(acceptors.wait)
+      if (isClosed) return yield* new SessionError.ObjectShutdownAbortedCompletionHandler({ resource: server })
+      const { session, scope: own } = admitted.shift()!
+      yield* Effect.addFinalizer((exit) => Scope.close(own, exit))
+      yield* room.release(1)
+      return session
+    }),
+  )
+})
+
+const reportHandler = ({ clientApp }: Session<Capnp.Any>, cause: Cause.Cause<unknown>): Effect.Effect<void> => {
+  const error = Cause.squash(cause)
+  const isParting = Cause.hasInterruptsOnly(cause) || (Predicate.hasProperty(error, "_tag") && partings.includes(error._tag))
+  return log(isParting ? "Debug" : "Error", `The handler of a session with ${quote(clientApp)} failed`, cause)
+}
+
+const serveWith =
+  (accept: SessionServer<Capnp.Any>["accept"]): SessionServer<Capnp.Any>["serve"] =>
+  (handler) =>
+    Effect.scopedWith((outer) => {
+      const fibers = Scope.forkUnsafe(outer, "parallel")
+      const serveOne = Effect.uninterruptibleMask(
+        Effect.fnUntraced(function* (restore) {
+          const own = yield* Scope.make()
+          const accepted = Scope.provide(restore(accept), own)
+          const session = yield* Effect.onError(accepted, (cause) => Scope.close(own, Exit.failCause(cause)))
+          yield* Effect.interruptible(Effect.suspend(() => handler(session))).pipe(
+            Scope.use(own),
+            Effect.catchCause((cause) => reportHandler(session, cause)),
+            Effect.forkIn(fibers, { startImmediately: true, uninterruptible: true }),
+          )
+        }),
+      )
+      return Effect.forever(serveOne)
+    })
+
+export const makeServer = Effect.fn("SessionServer.make")(function* (
+  app: ServerApp<Capnp.Any> | string,
+  options: Options<Capnp.Any>,
+): Effect.fn.Return<SessionServer<Capnp.Any>, StartError, Scope.Scope> {
+  const config = yield* checking(() => configOf(app, options, 0))
+  const provider = yield* checking(() => providerFor(config))
+  const maxPending = yield* checking(() => integer("maxPending", options.maxPending ?? 512, 1))
+  const resource = `server ${quote(config.server.name)}`
+  const detail = yield* mismatch(config.server, yield* Credentials.own)
+  if (detail !== undefined) return yield* new SessionError.ResourceOwnerUnexpected({ resource, detail })
+  yield* reportFallback(options.fastPath)
+
+  const { listener, namespace } = yield* announce(config)
+  yield* sweep(config.server.name, namespace)
+  let sessionCount = 0
+  const host: Host = {
+    config,
+    provider,
+    namespace,
+    welcome: options.welcome,
+    nextClientNamespace: () => String(++sessionCount),
+    appArena: appArenas(config, provider, namespace, yield* Scope.fork(yield* Effect.scope)),
+  }
+  const accept = yield* admitClients(host, listener, maxPending, options.onRefused)
+  return {
+    accept,
+    serve: serveWith(accept),
+    appArena: (client = DEFAULT_CLIENT) => {
+      const name = typeof client === "string" ? client : client.name
+      return allowedApp(config, name) === undefined
+        ? Effect.fail(new TransportError.InvalidArgument({ resource, detail: `${quote(name)} is not one of its clients` }))
+        : host.appArena(name)
+    },
+  }
+}, allOrNothing)
