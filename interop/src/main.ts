@@ -5,8 +5,9 @@ import type { LogLevel } from "effect/LogLevel"
 import * as References from "effect/References"
 import { corePeer } from "./corePeer.ts"
 import { emit, errorMembers, type Peer, ScriptError, stopReading, Words } from "./script.ts"
+import { sessionPeer } from "./sessionPeer.ts"
 
-const peers = new Map<string, Peer>([["core", corePeer]])
+const peers = new Map<string, Peer>(Object.entries({ core: corePeer, session: sessionPeer }))
 
 const logLevels: Readonly<Record<string, LogLevel>> = { none: "None", warning: "Warn", info: "Info", trace: "Trace" }
 

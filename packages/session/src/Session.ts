@@ -211,7 +211,11 @@ export const connect = <Metadata extends Capnp.Any = NoMetadata>(
   server: ServerApp<Metadata> | string,
   options?: ConnectOptions<NoInfer<Metadata>>,
 ): Effect.Effect<Session<Metadata>, ConnectError, Scope.Scope> =>
-  logIn(server, (options ?? {}) as ConnectOptions<Capnp.Any>) as Effect.Effect<Session<Metadata>, ConnectError, Scope.Scope>
+  logIn(server, (options ?? {}) as ConnectOptions<Capnp.Any>) as Effect.Effect<
+    Session<Metadata>,
+    ConnectError,
+    Scope.Scope
+  >
 
 /**
  * Whether the peer closed the session, as opposed to crashing, freezing or breaking the protocol.

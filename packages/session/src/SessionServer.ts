@@ -73,7 +73,11 @@ export interface Options<Metadata extends Capnp.Any> extends Session.Options<Met
  */
 export interface SessionServer<Metadata extends Capnp.Any = NoMetadata> {
   /** The next client that has logged in. Its session closes with the Scope that this runs in. */
-  readonly accept: Effect.Effect<Session.Session<Metadata>, SessionError.ObjectShutdownAbortedCompletionHandler, Scope.Scope>
+  readonly accept: Effect.Effect<
+    Session.Session<Metadata>,
+    SessionError.ObjectShutdownAbortedCompletionHandler,
+    Scope.Scope
+  >
   /**
    * Accepts for ever, and runs `handler` for each session in a fiber and a Scope of its own. The session closes when
    * its handler returns. A handler that fails is logged, and the others go on.
@@ -82,7 +86,9 @@ export interface SessionServer<Metadata extends Capnp.Any = NoMetadata> {
     handler: (session: Session.Session<Metadata>) => Effect.Effect<unknown, unknown, R>,
   ) => Effect.Effect<never, SessionError.ObjectShutdownAbortedCompletionHandler, Exclude<R, Scope.Scope>>
   /** The shared memory of all sessions of one client app (default "client"), even before the first. */
-  readonly appArena: (client?: App | string) => Effect.Effect<Arena.Arena, Session.LogInError | TransportError.InvalidArgument>
+  readonly appArena: (
+    client?: App | string,
+  ) => Effect.Effect<Arena.Arena, Session.LogInError | TransportError.InvalidArgument>
 }
 
 /**
@@ -108,4 +114,8 @@ export const make = <Metadata extends Capnp.Any = NoMetadata>(
   app: ServerApp<Metadata> | string,
   options?: Options<NoInfer<Metadata>>,
 ): Effect.Effect<SessionServer<Metadata>, StartError, Scope.Scope> =>
-  makeServer(app, (options ?? {}) as unknown as Options<Capnp.Any>) as Effect.Effect<SessionServer<Metadata>, StartError, Scope.Scope>
+  makeServer(app, (options ?? {}) as unknown as Options<Capnp.Any>) as Effect.Effect<
+    SessionServer<Metadata>,
+    StartError,
+    Scope.Scope
+  >

@@ -121,8 +121,9 @@ export interface RequestOptions<Kind> extends SendOptions {
   readonly timeout?: Duration.Input | undefined
 }
 
-/** With no kinds named, every member. */
-type Narrow<Body, Kind> = [Kind] extends [never] ? Body : Extract<Body, { readonly _tag: Kind }>
+type AnyKind<T extends Capnp.Any> = Capnp.Kind<T> | "$unknown"
+
+type Narrow<Body, Kind> = Body extends { readonly _tag: infer Tag } ? (Tag extends Kind ? Body : never) : Body
 
 /**
  * Sends a message and awaits what answers it.
@@ -132,12 +133,12 @@ type Narrow<Body, Kind> = [Kind] extends [never] ? Body : Extract<Body, { readon
  */
 export interface Requester<T extends Capnp.Any> {
   /** Awaits one response. Any number of requests may be in flight. A late response to an abandoned one is dropped. */
-  request<const Kind extends Capnp.Kind<T> = never>(
+  request<const Kind extends AnyKind<T> = AnyKind<T>>(
     content: Content<T>,
     options?: RequestOptions<Kind>,
   ): Effect.Effect<Message<T, Kind>, RequestError>
   /** Sends when it is run, and yields responses until it is stopped or the channel ends: the wire marks no last one. */
-  requestStream<const Kind extends Capnp.Kind<T> = never>(
+  requestStream<const Kind extends AnyKind<T> = AnyKind<T>>(
     content: Content<T>,
     options?: RequestOptions<Kind>,
   ): Stream.Stream<Message<T, Kind>, RequestError>
@@ -153,7 +154,7 @@ export interface Requester<T extends Capnp.Any> {
  * @category models
  * @since 0.1.0
  */
-export interface Message<T extends Capnp.Any, Kind = never> extends Requester<T> {
+export interface Message<T extends Capnp.Any, Kind = AnyKind<T>> extends Requester<T> {
   /** Its number in the sender's sequence, from 1. */
   readonly id: number
   /** A lazy reader. Its getters throw a `CapnpError` where the message is malformed. */
@@ -200,9 +201,7 @@ export type Recipe<T extends Capnp.Any, E = never, R = never> =
  * @since 0.1.0
  */
 export type Handlers<T extends Capnp.Any> = {
-  readonly [Kind in Capnp.Kind<T> | "$unknown"]?: (
-    message: Message<T, Kind>,
-  ) => Effect.Effect<unknown, unknown, unknown>
+  readonly [Kind in AnyKind<T>]?: (message: Message<T, Kind>) => Effect.Effect<unknown, unknown, unknown>
 }
 
 type Handled<H> = { [Kind in keyof H]: H[Kind] extends (message: never) => infer Result ? Result : never }[keyof H]

@@ -10,7 +10,10 @@ import type { Config } from "./config.ts"
 import type { QueueNames } from "./masterSchema.ts"
 
 /** One session, as far as names go. */
-export type Owner = Required<Omit<SharedName.Owner, "type">> & { readonly serverApp: string; readonly clientApp: string }
+export type Owner = Required<Omit<SharedName.Owner, "type">> & {
+  readonly serverApp: string
+  readonly clientApp: string
+}
 
 /** What both sides have agreed on, once the client has logged in. */
 export interface Terms {
@@ -38,7 +41,9 @@ const QUEUE_MESSAGE_BYTES = 8192
 const noQueues: QueueNames = { clientToServer: "", serverToClient: "" }
 
 /** Both ends belong to the Scope, until they are taken. */
-export const socketPair = (resource: string): Effect.Effect<readonly [OwnedHandle, OwnedHandle], SystemError, Scope.Scope> =>
+export const socketPair = (
+  resource: string,
+): Effect.Effect<readonly [OwnedHandle, OwnedHandle], SystemError, Scope.Scope> =>
   Effect.acquireRelease(
     Effect.suspend(() => {
       const ends = native.socketPair()
@@ -85,15 +90,26 @@ export class Channels {
   }
 
   /** Takes the descriptor. Call it uninterruptibly. */
-  attach(names: QueueNames, fd: number | undefined): Effect.Effect<SessionChannel, ChannelError | TransportError.ProtocolViolation> {
-    return this.#inOwnScope((scope, resource): Effect.Effect<SessionChannel, ChannelError | TransportError.ProtocolViolation, Scope.Scope> => {
-      const queues = { sendName: names.clientToServer, receiveName: names.serverToClient }
-      // We unlink these names later, so they have to be this session's.
-      const namesAreOurs = !this.#queueKind || Object.values(queues).every((name) => name.startsWith(this.#queueName("")))
-      if (namesAreOurs && this.#hasSocket === (fd !== undefined)) return this.#assemble(scope, resource, fd, queues)
-      if (fd !== undefined) native.close(fd)
-      return Effect.fail(new TransportError.ProtocolViolation({ resource, detail: "it is not of the session's type" }))
-    })
+  attach(
+    names: QueueNames,
+    fd: number | undefined,
+  ): Effect.Effect<SessionChannel, ChannelError | TransportError.ProtocolViolation> {
+    return this.#inOwnScope(
+      (
+        scope,
+        resource,
+      ): Effect.Effect<SessionChannel, ChannelError | TransportError.ProtocolViolation, Scope.Scope> => {
+        const queues = { sendName: names.clientToServer, receiveName: names.serverToClient }
+        // We unlink these names later, so they have to be this session's.
+        const namesAreOurs =
+          !this.#queueKind || Object.values(queues).every((name) => name.startsWith(this.#queueName("")))
+        if (namesAreOurs && this.#hasSocket === (fd !== undefined)) return this.#assemble(scope, resource, fd, queues)
+        if (fd !== undefined) native.close(fd)
+        return Effect.fail(
+          new TransportError.ProtocolViolation({ resource, detail: "it is not of the session's type" }),
+        )
+      },
+    )
   }
 
   /** Queues give no sign of a dead peer, and no pipe does of a frozen one. */
@@ -116,15 +132,22 @@ export class Channels {
   }
 
   #queueName(...suffix: ReadonlyArray<string | number>): string {
-    return SharedName.conventional({ ...this.#terms.owner, type: this.#queueKind === "posix" ? "posixQ" : "bipcQ" }, ...suffix)
+    return SharedName.conventional(
+      { ...this.#terms.owner, type: this.#queueKind === "posix" ? "posixQ" : "bipcQ" },
+      ...suffix,
+    )
   }
 
-  #inOwnScope<A, E>(make: (scope: Scope.Closeable, resource: string) => Effect.Effect<A, E, Scope.Scope>): Effect.Effect<A, E> {
+  #inOwnScope<A, E>(
+    make: (scope: Scope.Closeable, resource: string) => Effect.Effect<A, E, Scope.Scope>,
+  ): Effect.Effect<A, E> {
     return Effect.uninterruptible(
       Effect.flatMap(Scope.fork(this.#scope), (scope) => {
         const { serverApp, clientApp } = this.#terms.owner
         const resource = `channel ${++this.#count} between ${quote(serverApp)} and ${quote(clientApp)}`
-        return Effect.onError(Scope.provide(make(scope, resource), scope), (cause) => Scope.close(scope, Exit.failCause(cause)))
+        return Effect.onError(Scope.provide(make(scope, resource), scope), (cause) =>
+          Scope.close(scope, Exit.failCause(cause)),
+        )
       }),
     )
   }

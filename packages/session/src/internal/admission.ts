@@ -57,25 +57,44 @@ const check = Effect.fnUntraced(function* (
     return yield* new SessionError.ServerMasterLogInRequestConfigMismatch({ resource, detail })
   }
   if (logInReq.channels > config.maxInitChannels) {
-    return yield* new SessionError.InvalidArgument({ resource, detail: `${logInReq.channels}, of at most ${config.maxInitChannels}` })
+    return yield* new SessionError.InvalidArgument({
+      resource,
+      detail: `${logInReq.channels}, of at most ${config.maxInitChannels}`,
+    })
   }
   const { name } = logInReq.app
   const app = allowedApp(config, name)
   if (app === undefined) {
-    return yield* new SessionError.ServerMasterLogInRequestClientAppDisallowedOrUnknown({ resource, detail: quote(name) })
+    return yield* new SessionError.ServerMasterLogInRequestClientAppDisallowedOrUnknown({
+      resource,
+      detail: quote(name),
+    })
   }
   // Only the kernel's word is ever used. An effect-ipc client may see other numbers, in namespaces of its own.
   const { pid, uid, gid } = logInReq.claimed
-  const isTruthful = extensionIn(logInReq) !== undefined || (pid === (peer.pid ?? pid) && uid === peer.uid && gid === peer.gid)
+  const isTruthful =
+    extensionIn(logInReq) !== undefined || (pid === (peer.pid ?? pid) && uid === peer.uid && gid === peer.gid)
   const detail = isTruthful ? yield* mismatch(app, peer) : "it claims other credentials than the kernel reports"
-  return detail === undefined ? app : yield* new SessionError.ServerMasterLogInRequestClientAppInconsistentCreds({ resource, detail })
+  return detail === undefined
+    ? app
+    : yield* new SessionError.ServerMasterLogInRequestClientAppInconsistentCreds({ resource, detail })
 })
 
-const decide = Effect.fnUntraced(function* (host: Host, request: Request, peer: Credentials.Credentials, resource: string) {
+const decide = Effect.fnUntraced(function* (
+  host: Host,
+  request: Request,
+  peer: Credentials.Credentials,
+  resource: string,
+) {
   const { config, welcome } = host
   const { name: clientApp } = yield* check(config, request.body, peer, resource)
   const { logInReq } = request.body
-  const logIn = { clientApp, peer, metadata: logInReq.metadata.payload.as(config.metadataType), channels: Number(logInReq.channels) }
+  const logIn = {
+    clientApp,
+    peer,
+    metadata: logInReq.metadata.payload.as(config.metadataType),
+    channels: Number(logInReq.channels),
+  }
   if (welcome === undefined) return { logIn, payload: config.metadata, channels: config.channels }
   return yield* Effect.suspend(() => welcome(logIn)).pipe(
     Effect.map(({ metadata, channels = config.channels }) => ({
@@ -86,50 +105,70 @@ const decide = Effect.fnUntraced(function* (host: Host, request: Request, peer: 
     Effect.tapDefect((defect) => log("Error", `${resource}: welcome died`, defect)),
     Effect.sandbox,
     Effect.mapError(
-      () => new SessionError.ServerMasterLogInRequestClientAppDisallowedOrUnknown({ resource, detail: "the server turned this log-in down" }),
+      () =>
+        new SessionError.ServerMasterLogInRequestClientAppDisallowedOrUnknown({
+          resource,
+          detail: "the server turned this log-in down",
+        }),
     ),
   )
 })
 
-export const admit = Effect.fn("SessionServer.logIn", { root: true })(function* (
+export const admit: (
   host: Host,
   master: Master,
   peer: Credentials.Credentials,
-): Effect.fn.Return<Session<Capnp.Any>, LogInError, Scope.Scope> {
-  const { config, provider } = host
-  const { resource } = master
-  // The master channel lets no other kind come first.
-  const request = (yield* master.next) as Request
-  const offer = extensionIn(request.body.logInReq)
-  const explain = (error: LogInError): Effect.Effect<void> =>
-    offer === undefined || peer.uid !== config.server.uid
-      ? Effect.void
-      : Effect.ignore(request.respond({ _tag: "logInRsp", logInRsp: { extension: extension(encodeRefusal(error)) } }))
+) => Effect.Effect<Session<Capnp.Any>, LogInError, Scope.Scope> = Effect.fn("SessionServer.logIn", { root: true })(
+  function* (host: Host, master: Master, peer: Credentials.Credentials) {
+    const { config, provider } = host
+    const { resource } = master
+    // The master channel lets no other kind come first.
+    const request = (yield* master.next) as Request
+    const offer = extensionIn(request.body.logInReq)
+    const explain = (error: LogInError): Effect.Effect<void> =>
+      offer === undefined || peer.uid !== config.server.uid
+        ? Effect.void
+        : Effect.ignore(request.respond({ _tag: "logInRsp", logInRsp: { extension: extension(encodeRefusal(error)) } }))
 
-  const version = config.fastPath ? Math.min(offer?.fastPath ?? 0, FAST_PATH_VERSION) : 0
-  const { decision, terms, memory, link } = yield* Effect.gen(function* () {
-    const decision = yield* decide(host, request, peer, resource)
-    const { clientApp } = decision.logIn
-    const owner = { serverApp: config.server.name, serverNamespace: host.namespace, clientApp, clientNamespace: host.nextClientNamespace() }
-    const terms = { config, role: "server", resource, owner, peer, token: master.token(), fastPath: version > 0 } as const
-    const [ours, link] = terms.fastPath && provider.needsLink ? yield* socketPair(resource) : []
-    const appArena = yield* host.appArena(clientApp)
-    const memory = yield* provider.open({ ...terms, master, appArena, takeLink: () => ours?.takeUnsafe() })
-    return { decision, terms, memory, link }
-  }).pipe(Effect.tapError(explain))
+    const version = config.fastPath ? Math.min(offer?.fastPath ?? 0, FAST_PATH_VERSION) : 0
+    const { decision, terms, memory, link } = yield* Effect.gen(function* () {
+      const decision = yield* decide(host, request, peer, resource)
+      const { clientApp } = decision.logIn
+      const owner = {
+        serverApp: config.server.name,
+        serverNamespace: host.namespace,
+        clientApp,
+        clientNamespace: host.nextClientNamespace(),
+      }
+      const terms = {
+        config,
+        role: "server",
+        resource,
+        owner,
+        peer,
+        token: master.token(),
+        fastPath: version > 0,
+      } as const
+      const [ours, link] = terms.fastPath && provider.needsLink ? yield* socketPair(resource) : []
+      const appArena = yield* host.appArena(clientApp)
+      const memory = yield* provider.open({ ...terms, master, appArena, takeLink: () => ours?.takeUnsafe() })
+      return { decision, terms, memory, link }
+    }).pipe(Effect.tapError(explain))
 
-  const logInRsp = {
-    versions: ourVersions,
-    clientNamespace: terms.owner.clientNamespace,
-    metadata: { payload: decision.payload },
-    channels: BigInt(decision.channels),
-    extension: offer && extension({ fastPath: version }),
-  }
-  yield* request.respond({ _tag: "logInRsp", logInRsp }, { handle: link })
-  link?.closeUnsafe()
-  const channels = yield* makeChannels(terms, memory)
-  const { channels: clientChannelCount, metadata } = decision.logIn
-  const initChannels = yield* offerInitChannels(master, channels, clientChannelCount + decision.channels)
-  yield* memory.start
-  return yield* establish({ terms, master, memory, channels, initChannels, clientChannelCount, metadata })
-}, catchMalformed)
+    const logInRsp = {
+      versions: ourVersions,
+      clientNamespace: terms.owner.clientNamespace,
+      metadata: { payload: decision.payload },
+      channels: BigInt(decision.channels),
+      extension: offer && extension({ fastPath: version }),
+    }
+    yield* request.respond({ _tag: "logInRsp", logInRsp }, { handle: link })
+    link?.closeUnsafe()
+    const channels = yield* makeChannels(terms, memory)
+    const { channels: clientChannelCount, metadata } = decision.logIn
+    const initChannels = yield* offerInitChannels(master, channels, clientChannelCount + decision.channels)
+    yield* memory.start
+    return yield* establish({ terms, master, memory, channels, initChannels, clientChannelCount, metadata })
+  },
+  catchMalformed,
+)

@@ -1,13 +1,12 @@
 import { native } from "#native"
 import type { Capnp } from "#capnp"
 import { Credentials, SessionError, TransportError } from "#core"
-import { errno, pause, quote, within } from "#core/internal"
+import { allOrNothing, errno, pause, quote, within } from "#core/internal"
 import { connectRaw, ourVersions, versionProblem } from "#transport/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { ServerApp } from "../App.ts"
 import type { ConnectError, ConnectOptions, Session } from "../Session.ts"
-import { allOrNothing } from "./allOrNothing.ts"
 import { backings, checking, type Config, configOf, DEFAULT_CLIENT, identityOf, millis, transports } from "./config.ts"
 import { acceptorName, findServer } from "./discovery.ts"
 import { establish, makeChannels } from "./established.ts"
@@ -35,7 +34,8 @@ const reach = Effect.fnUntraced(function* (config: Config): Effect.fn.Return<Rea
   const serverNamespace = yield* findServer(config)
   const adopt = Effect.fnUntraced(function* (fd: number, peer: Credentials.Credentials) {
     const detail = yield* mismatch(server, peer)
-    if (detail === undefined) return { master: yield* openMaster(fd, "client", `session with ${resource}`, config), peer, serverNamespace }
+    if (detail === undefined)
+      return { master: yield* openMaster(fd, "client", `session with ${resource}`, config), peer, serverNamespace }
     native.close(fd)
     return yield* new SessionError.ResourceOwnerUnexpected({ resource, detail })
   })
@@ -52,7 +52,9 @@ const reachWithin = (config: Config, patience: number): Effect.Effect<Reached, C
     Effect.catchIf(
       reach(config),
       // A server that is starting has an empty PID file for a moment.
-      (error) => (error._tag === "ServerNotRunning" || error._tag === "ClientNamespaceStoreBadFormat") && performance.now() < deadline,
+      (error) =>
+        (error._tag === "ServerNotRunning" || error._tag === "ClientNamespaceStoreBadFormat") &&
+        performance.now() < deadline,
       () => Effect.flatMap(pause(delay), () => attempt(Math.min(delay * 2, LONGEST_RETRY_MILLIS))),
     )
   return attempt(2)
@@ -88,12 +90,17 @@ const logIn = Effect.fnUntraced(function* (
   if (problem !== undefined) return yield* problem
   const serverChannels = Number(response.channels)
   if (serverChannels > config.maxInitChannels) {
-    return yield* new SessionError.InvalidArgument({ resource, detail: `${serverChannels}, of at most ${config.maxInitChannels}` })
+    return yield* new SessionError.InvalidArgument({
+      resource,
+      detail: `${serverChannels}, of at most ${config.maxInitChannels}`,
+    })
   }
   const { clientNamespace } = response
-  if (!/^[A-Za-z0-9]{1,32}$/.test(clientNamespace) || clientNamespace === "0") return yield* bad(`its namespace is ${quote(clientNamespace)}`)
+  if (!/^[A-Za-z0-9]{1,32}$/.test(clientNamespace) || clientNamespace === "0")
+    return yield* bad(`its namespace is ${quote(clientNamespace)}`)
   const version = theirs?.fastPath ?? 0
-  if (version > (config.fastPath ? FAST_PATH_VERSION : 0)) return yield* bad("it chose a fast path that we did not offer")
+  if (version > (config.fastPath ? FAST_PATH_VERSION : 0))
+    return yield* bad("it chose a fast path that we did not offer")
 
   const owner = { serverApp: config.server.name, serverNamespace, clientApp, clientNamespace }
   const terms = { config, role: "client", resource, owner, peer, token: master.token(), fastPath: version > 0 } as const
@@ -102,7 +109,15 @@ const logIn = Effect.fnUntraced(function* (
   const initChannels = yield* takeInitChannels(master, channels, config.channels + serverChannels)
   yield* memory.start
   const metadata = response.metadata.payload.as(config.metadataType)
-  return yield* establish({ terms, master, memory, channels, initChannels, clientChannelCount: config.channels, metadata })
+  return yield* establish({
+    terms,
+    master,
+    memory,
+    channels,
+    initChannels,
+    clientChannelCount: config.channels,
+    metadata,
+  })
 }, catchMalformed)
 
 export const connect = Effect.fn("Session.connect")(function* (
@@ -121,7 +136,12 @@ export const connect = Effect.fn("Session.connect")(function* (
   )
   yield* reportFallback(options.fastPath)
   const tooLate = (): Effect.Effect<never, ConnectError> =>
-    Effect.fail(new TransportError.Timeout({ resource: `server ${quote(config.server.name)}`, detail: "the log-in is past logInTimeout" }))
+    Effect.fail(
+      new TransportError.Timeout({
+        resource: `server ${quote(config.server.name)}`,
+        detail: "the log-in is past logInTimeout",
+      }),
+    )
   return yield* allOrNothing(
     Effect.flatMap(reachWithin(config, patience), (reached) =>
       within(logIn(config, provider, client.name, reached), config.logInMillis, tooLate),

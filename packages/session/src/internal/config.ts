@@ -61,7 +61,8 @@ export const checking = <A>(check: () => A): Effect.Effect<A, SessionError.Inval
   )
 
 /** No `_`, which separates the parts of a resource's name, and short enough for a socket's. */
-export const isAppName = (name: unknown): name is string => typeof name === "string" && /^[A-Za-z][A-Za-z0-9]{0,31}$/.test(name)
+export const isAppName = (name: unknown): name is string =>
+  typeof name === "string" && /^[A-Za-z][A-Za-z0-9]{0,31}$/.test(name)
 
 export const integer = (field: string, value: number, least: number, most = Number.MAX_SAFE_INTEGER): number =>
   Number.isInteger(value) && value >= least && value <= most
@@ -121,14 +122,19 @@ const metadataOf = (type: Capnp.Any, init: unknown): Capnp.AnyPointer | undefine
 /** `/dev/shm` is there for every user, and unlike `/tmp` it is not private to a service or emptied by age. */
 export const defaultRunDirectory = (uid: number): string => `/dev/shm/effect-ipc-${uid}`
 
-export const configOf = (input: ServerApp<Capnp.Any> | string, options: Options<Capnp.Any>, defaultChannels: number): Config => {
+export const configOf = (
+  input: ServerApp<Capnp.Any> | string,
+  options: Options<Capnp.Any>,
+  defaultChannels: number,
+): Config => {
   const app: ServerApp<Capnp.Any> = typeof input === "string" ? { name: input } : input
   const server = identityOf(app, "")
   const metadataType = app.metadata ?? NoMetadata
   return {
     server,
     clients: app.clients && clientsOf(app.clients),
-    runDirectory: app.runDirectory === undefined ? defaultRunDirectory(server.uid) : existingDirectory(app.runDirectory),
+    runDirectory:
+      app.runDirectory === undefined ? defaultRunDirectory(server.uid) : existingDirectory(app.runDirectory),
     isDefaultDirectory: app.runDirectory === undefined,
     permissions: oneOf("permissions", app.permissions ?? "user", Permissions.levels),
     transport: oneOf("transport", app.transport ?? "socket", transports),

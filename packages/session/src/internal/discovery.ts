@@ -18,7 +18,7 @@ const PID_LIMIT = 2 ** 22
 const NAMESPACE_CHOICES = 256
 
 export const acceptorName = (serverApp: string, serverNamespace: string): string =>
-  SharedName.conventional({ type: "sockStmAcc", serverApp, serverNamespace })
+  SharedName.conventional({ type: "sockStmAcc", serverApp, serverNamespace }, 0)
 
 /**
  * Whether that run of a server still lives. Its abstract socket goes with it, which unlike its pid holds across PID
@@ -50,7 +50,10 @@ const locked = <A, E>(
       try {
         return body()
       } catch (thrown) {
-        return Effect.fail(fromNodeError(thrown, `PID file ${quote(pidFileOf(config))}`)) as Effect.Effect<A, E | SystemError>
+        return Effect.fail(fromNodeError(thrown, `PID file ${quote(pidFileOf(config))}`)) as Effect.Effect<
+          A,
+          E | SystemError
+        >
       }
     }),
   )
@@ -80,24 +83,34 @@ export const findServer = Effect.fnUntraced(function* (config: Config) {
   const read = (): string | undefined => readNamespace(path)
   // A whole line needs no lock, so a client is not held up by one that a dead process left taken.
   const namespace = yield* trySystem(resource, read).pipe(
-    Effect.flatMap((found) => (found === undefined ? locked(config, () => Effect.succeed(read())) : Effect.succeed(found))),
+    Effect.flatMap((found) =>
+      found === undefined ? locked(config, () => Effect.succeed(read())) : Effect.succeed(found),
+    ),
     Effect.mapError((error) =>
       error._tag === "SystemError" && error.errno === errno.ENOENT
-        ? new SessionError.ServerNotRunning({ resource: `server ${quote(config.server.name)}`, detail: `no ${resource}` })
+        ? new SessionError.ServerNotRunning({
+            resource: `server ${quote(config.server.name)}`,
+            detail: `no ${resource}`,
+          })
         : error,
     ),
   )
   return namespace ?? (yield* new SessionError.ClientNamespaceStoreBadFormat({ resource }))
 })
 
-const notOurs = (resource: string, { uid, gid }: fs.Stats): Effect.Effect<never, SessionError.ResourceOwnerUnexpected> =>
+const notOurs = (
+  resource: string,
+  { uid, gid }: fs.Stats,
+): Effect.Effect<never, SessionError.ResourceOwnerUnexpected> =>
   Effect.fail(new SessionError.ResourceOwnerUnexpected({ resource, detail: `it belongs to ${uid}:${gid}` }))
 
 const ensureDefaultDirectory = ({ runDirectory, server }: Config): Effect.Effect<void, StartError> => {
   // Open to all, since each PID file has a mode of its own.
   if (fs.mkdirSync(runDirectory, { recursive: true }) !== undefined) fs.chmodSync(runDirectory, 0o755)
   const status = fs.lstatSync(runDirectory)
-  return status.isDirectory() && status.uid === server.uid ? Effect.void : notOurs(`run directory ${quote(runDirectory)}`, status)
+  return status.isDirectory() && status.uid === server.uid
+    ? Effect.void
+    : notOurs(`run directory ${quote(runDirectory)}`, status)
 }
 
 const writePidFile = (config: Config, namespace: string): Effect.Effect<void, StartError> => {
@@ -105,7 +118,8 @@ const writePidFile = (config: Config, namespace: string): Effect.Effect<void, St
   const path = pidFileOf(config)
   return withFile(path, O_RDWR | O_CREAT | O_NOFOLLOW, (fd) => {
     const status = fs.fstatSync(fd)
-    if (status.uid !== server.uid || status.gid !== (server.gid ?? status.gid)) return notOurs(`PID file ${quote(path)}`, status)
+    if (status.uid !== server.uid || status.gid !== (server.gid ?? status.gid))
+      return notOurs(`PID file ${quote(path)}`, status)
     const previous = namespaceIn(fd)
     if (previous !== undefined && previous !== namespace && isListening(server.name, previous)) {
       const detail = `${quote(path)} names ${previous}`
@@ -129,7 +143,12 @@ const publish = (config: Config, namespace: string): Effect.Effect<void, StartEr
     Effect.retry({ times: 3, while: (error) => error._tag === "SystemError" && error.errno === errno.ENOENT }),
     Effect.catchTag("MutexBipcMiscLibraryError", (stuck) =>
       log("Warn", `${stuck.resource} was left locked, and is being replaced`).pipe(
-        Effect.andThen(Effect.mapError(trySystem(resource, () => removeLock(config)), () => stuck)),
+        Effect.andThen(
+          Effect.mapError(
+            trySystem(resource, () => removeLock(config)),
+            () => stuck,
+          ),
+        ),
         Effect.andThen(write),
       ),
     ),

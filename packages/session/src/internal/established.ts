@@ -35,7 +35,9 @@ export interface Parts {
   readonly metadata: unknown
 }
 
-export const establish = Effect.fnUntraced(function* (parts: Parts): Effect.fn.Return<Session<Capnp.Any>, never, Scope.Scope> {
+export const establish = Effect.fnUntraced(function* (
+  parts: Parts,
+): Effect.fn.Return<Session<Capnp.Any>, never, Scope.Scope> {
   const { terms, master, memory, channels, initChannels, clientChannelCount } = parts
   const { config, owner, resource, role } = terms
   const incoming: Array<IncomingChannel<Capnp.Any>> = []
@@ -46,7 +48,8 @@ export const establish = Effect.fnUntraced(function* (parts: Parts): Effect.fn.R
     if (end !== undefined) return
     end = reason
     // After SessionFinished the peer is alive, and closes its channels itself.
-    if (reason._tag !== "ObjectShutdownAbortedCompletionHandler" && reason._tag !== "SessionFinished") channels.endAll(reason)
+    if (reason._tag !== "ObjectShutdownAbortedCompletionHandler" && reason._tag !== "SessionFinished")
+      channels.endAll(reason)
     waiters.wakeAll()
   }
 
@@ -63,7 +66,8 @@ export const establish = Effect.fnUntraced(function* (parts: Parts): Effect.fn.R
   const breakOff = (error: SessionEnd | StructuredChannel.SendError): Effect.Effect<void> =>
     Effect.gen(function* () {
       // A send that failed says less than the end of the master channel, which follows it.
-      if (error._tag === "ProtocolViolation" || error._tag === "MalformedMessage" || error._tag === "ReadLimitExceeded") master.abort(error)
+      if (error._tag === "ProtocolViolation" || error._tag === "MalformedMessage" || error._tag === "ReadLimitExceeded")
+        master.abort(error)
       const reason = yield* master.channel.ended
       finish(reason)
       channels.endAll(reason)
@@ -71,13 +75,22 @@ export const establish = Effect.fnUntraced(function* (parts: Parts): Effect.fn.R
       yield* master.hangUp
     })
 
-  yield* Effect.forever(answerNext).pipe(catchMalformed, Effect.catch(breakOff), Effect.forkScoped({ startImmediately: true }))
-  yield* Effect.addFinalizer(() => Effect.sync(() => finish(new TransportError.ObjectShutdownAbortedCompletionHandler({ resource }))))
+  yield* Effect.forever(answerNext).pipe(
+    catchMalformed,
+    Effect.catch(breakOff),
+    Effect.forkScoped({ startImmediately: true }),
+  )
+  yield* Effect.addFinalizer(() =>
+    Effect.sync(() => finish(new TransportError.ObjectShutdownAbortedCompletionHandler({ resource }))),
+  )
 
   const ended: Effect.Effect<SessionEnd> = Effect.suspend(() =>
     end === undefined ? Effect.andThen(waiters.wait, ended) : Effect.succeed(end),
   )
-  const nextIncoming: Effect.Effect<NonEmptyArray<IncomingChannel<Capnp.Any>>, SessionEnd | Cause.Done> = Effect.suspend(() => {
+  const nextIncoming: Effect.Effect<
+    NonEmptyArray<IncomingChannel<Capnp.Any>>,
+    SessionEnd | Cause.Done
+  > = Effect.suspend(() => {
     const next = incoming.shift()
     if (next !== undefined) return Effect.succeed([next])
     if (end === undefined) return Effect.andThen(waiters.wait, nextIncoming)
@@ -91,8 +104,9 @@ export const establish = Effect.fnUntraced(function* (parts: Parts): Effect.fn.R
     const payload = yield* attempt<Capnp.AnyPointer | undefined, StructuredChannel.BuildError>(() =>
       encodeMetadata(config.metadataType, options.metadata),
     )
-    const open = Effect.acquireRelease(catchMalformed(openActively(role, master, channels, payload, millis)), (channel, exit) =>
-      sessionContexts.get(channel)!.close(exit),
+    const open = Effect.acquireRelease(
+      catchMalformed(openActively(role, master, channels, payload, millis)),
+      (channel, exit) => sessionContexts.get(channel)!.close(exit),
     )
     return yield* opens.withPermit(open)
   })
@@ -107,7 +121,9 @@ export const establish = Effect.fnUntraced(function* (parts: Parts): Effect.fn.R
     fastPath: terms.fastPath,
     channel:
       first === undefined
-        ? Effect.fail(new TransportError.InvalidArgument({ resource, detail: "neither side asked for an init channel" }))
+        ? Effect.fail(
+            new TransportError.InvalidArgument({ resource, detail: "neither side asked for an init channel" }),
+          )
         : Effect.succeed(first),
     clientChannels: initChannels.slice(0, clientChannelCount),
     serverChannels: initChannels.slice(clientChannelCount),

@@ -36,12 +36,16 @@ const executableMismatch = (executable: string, pid: number): Effect.Effect<stri
   }
   return Effect.match(Credentials.invokedAs(pid), {
     onFailure: (error) => error.message,
-    onSuccess: (word) => (word === executable ? undefined : `it was started as ${quote(word)}, not ${quote(executable)}`),
+    onSuccess: (word) =>
+      word === executable ? undefined : `it was started as ${quote(word)}, not ${quote(executable)}`,
   })
 }
 
 /** How a process differs from the app that it should be, if it does. */
-export const mismatch = (app: Identity, { pid, uid, gid }: Credentials.Credentials): Effect.Effect<string | undefined> =>
+export const mismatch = (
+  app: Identity,
+  { pid, uid, gid }: Credentials.Credentials,
+): Effect.Effect<string | undefined> =>
   Effect.suspend(() => {
     if (uid !== app.uid) return Effect.succeed(`its uid is ${uid}, not ${app.uid}`)
     if (app.gid !== undefined && gid !== app.gid) return Effect.succeed(`its gid is ${gid}, not ${app.gid}`)

@@ -51,7 +51,9 @@ export const openMaster = Effect.fnUntraced(function* (
   if (failure !== undefined) return yield* failure
   if (config.idleMillis < 2 ** 31) port.inlet.startIdleTimer(config.idleMillis)
 
-  const inbound = yield* Queue.bounded<MasterMessage, SessionEnd>(MAX_BACKLOG + config.channels + config.maxInitChannels)
+  const inbound = yield* Queue.bounded<MasterMessage, SessionEnd>(
+    MAX_BACKLOG + config.channels + config.maxInitChannels,
+  )
   const listeners: Array<(end: SessionEnd) => void> = [(end) => Queue.failCauseUnsafe(inbound, Cause.fail(end))]
   endpoint.onMessage = (message) => {
     if (Queue.offerUnsafe(inbound, message as unknown as MasterMessage)) return
@@ -66,7 +68,8 @@ export const openMaster = Effect.fnUntraced(function* (
     channel: publish(endpoint, pipe),
     next: Queue.take(inbound),
     token: () => endpoint.authenticator.token,
-    onEnd: (listener) => (endpoint.inbox.end === undefined ? void listeners.push(listener) : listener(endpoint.inbox.end)),
+    onEnd: (listener) =>
+      endpoint.inbox.end === undefined ? void listeners.push(listener) : listener(endpoint.inbox.end),
     abort: (end) => endpoint.abort(end),
     hangUp: Scope.close(socketScope, Exit.fail("ended")),
   }
@@ -77,7 +80,9 @@ export const takeDescriptor = ({ handle }: Pick<MasterMessage, "handle">): numbe
   handle instanceof OwnedHandle && handle.fd >= 0 ? handle.takeUnsafe() : undefined
 
 /** Master messages are read lazily, so a bad pointer in one is thrown. This makes it a failure. */
-export const catchMalformed = <A, E, R>(effect: Effect.Effect<A, E, R>): Effect.Effect<A, E | CapnpError.ReadError, R> =>
+export const catchMalformed = <A, E, R>(
+  effect: Effect.Effect<A, E, R>,
+): Effect.Effect<A, E | CapnpError.ReadError, R> =>
   Effect.catchDefect(effect, (thrown) =>
     thrown instanceof CapnpError.MalformedMessage || thrown instanceof CapnpError.ReadLimitExceeded
       ? Effect.fail(thrown)

@@ -4,7 +4,7 @@ import { within } from "#core/internal"
 import type { Capnp } from "#capnp"
 import type { StructuredChannel } from "#transport"
 import * as Effect from "effect/Effect"
-import type { LogInError, OpenChannelError, SessionChannel, SessionEnd } from "../Session.ts"
+import type { LogInError, OpenChannelError, SessionChannel } from "../Session.ts"
 import type { Channels, Offer } from "./Channels.ts"
 import { log } from "./log.ts"
 import { type Master, type MasterMessage, takeDescriptor } from "./master.ts"
@@ -17,7 +17,10 @@ const announcement = ({ names }: Offer, payload?: Capnp.AnyPointer): Content => 
   openChannelToClientReq: { ...names, metadata: payload && { payload } },
 })
 
-const clientAnswer = (result: number): Content => ({ _tag: "openChannelToClientRsp", openChannelToClientRsp: { result } })
+const clientAnswer = (result: number): Content => ({
+  _tag: "openChannelToClientRsp",
+  openChannelToClientRsp: { result },
+})
 
 const serverAnswer = (result: number, names?: QueueNames): Content => ({
   _tag: "openChannelToServerRsp",
@@ -40,7 +43,9 @@ const attach = (
   message: Pick<MasterMessage, "handle">,
   { clientToServer, serverToClient }: QueueNames,
 ): ReturnType<Channels["attach"]> =>
-  Effect.uninterruptible(Effect.suspend(() => channels.attach({ clientToServer, serverToClient }, takeDescriptor(message))))
+  Effect.uninterruptible(
+    Effect.suspend(() => channels.attach({ clientToServer, serverToClient }, takeDescriptor(message))),
+  )
 
 const refusalFor = (result: number, resource: string): Effect.Effect<void, OpenChannelError> => {
   if (result === ACCEPTED) return Effect.void
@@ -111,13 +116,20 @@ export const openActively = Effect.fnUntraced(function* (
   if (role === "server") {
     const offer = yield* Effect.mapError(
       channels.create(),
-      ({ message }) => new SessionError.SessionOpenChannelServerCannotProceedResourceUnavailable({ resource, detail: message }),
+      ({ message }) =>
+        new SessionError.SessionOpenChannelServerCannotProceedResourceUnavailable({ resource, detail: message }),
     )
     const options = { handle: offer.handle, expect: "openChannelToClientRsp" } as const
     const answer = Effect.interruptible(ask(master, announcement(offer, payload), options, millis))
-    return yield* passing(offer, Effect.flatMap(answer, ({ body }) => refusalFor(body.openChannelToClientRsp.result, resource)))
+    return yield* passing(
+      offer,
+      Effect.flatMap(answer, ({ body }) => refusalFor(body.openChannelToClientRsp.result, resource)),
+    )
   }
-  const request: Content = { _tag: "openChannelToServerReq", openChannelToServerReq: { metadata: payload && { payload } } }
+  const request: Content = {
+    _tag: "openChannelToServerReq",
+    openChannelToServerReq: { metadata: payload && { payload } },
+  }
   const answer = yield* Effect.interruptible(ask(master, request, { expect: "openChannelToServerRsp" }, millis))
   const { openChannelToServerRsp } = answer.body
   return yield* refusalFor(openChannelToServerRsp.result, resource).pipe(
@@ -138,7 +150,7 @@ export const openPassively = Effect.fnUntraced(function* (
   channels: Channels,
   message: MasterMessage,
   verdict: typeof ACCEPTED | typeof REJECTED | typeof UNAVAILABLE,
-): Effect.fn.Return<Opened | undefined, StructuredChannel.SendError | SessionEnd> {
+): Effect.fn.Return<Opened | undefined, StructuredChannel.SendError> {
   const { body } = message
   const tryTo = <A>(make: Effect.Effect<A, Error>): Effect.Effect<A | undefined> =>
     verdict === ACCEPTED
@@ -154,7 +166,8 @@ export const openPassively = Effect.fnUntraced(function* (
   if (role === "client" || body._tag !== "openChannelToServerReq") return yield* outOfPlace(master, body._tag)
   const { payload } = body.openChannelToServerReq.metadata
   const offer = yield* tryTo(channels.create())
-  if (offer === undefined) return yield* Effect.as(message.respond(serverAnswer(verdict === REJECTED ? REJECTED : UNAVAILABLE)), undefined)
+  if (offer === undefined)
+    return yield* Effect.as(message.respond(serverAnswer(verdict === REJECTED ? REJECTED : UNAVAILABLE)), undefined)
   const channel = yield* passing(offer, message.respond(serverAnswer(ACCEPTED, offer.names), { handle: offer.handle }))
   return { channel, payload }
 })

@@ -19,7 +19,10 @@ export const encodeRefusal = (error: LogInError): Pick<Extension, "refusal" | "d
   return { refusal: (type ?? explained.at(-1)!).code, detail: detail.slice(0, MAX_DETAIL_LENGTH) }
 }
 
-export const decodeRefusal = ({ refusal, detail }: Extension, resource: string): LogInError | SessionError.ClientMasterLogInResponseBad => {
+export const decodeRefusal = (
+  { refusal, detail }: Extension,
+  resource: string,
+): LogInError | SessionError.ClientMasterLogInResponseBad => {
   const Refused = explained.find((each) => each.code === refusal) ?? SessionError.ClientMasterLogInResponseBad
   return new Refused({ resource, detail: detail.slice(0, MAX_DETAIL_LENGTH) || undefined })
 }

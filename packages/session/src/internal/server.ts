@@ -1,7 +1,7 @@
 import { native } from "#native"
 import type { Capnp } from "#capnp"
 import { Credentials, SessionError, TransportError } from "#core"
-import { pause, quote, within } from "#core/internal"
+import { allOrNothing, pause, quote, within } from "#core/internal"
 import type { Arena } from "#shm"
 import { type Listener, Waiters } from "#transport/internal"
 import * as Cause from "effect/Cause"
@@ -14,7 +14,6 @@ import type { ServerApp } from "../App.ts"
 import type { LogInError, Session } from "../Session.ts"
 import type { Options, SessionServer, StartError } from "../SessionServer.ts"
 import { admit, allowedApp, type Host, isKnownUser } from "./admission.ts"
-import { allOrNothing } from "./allOrNothing.ts"
 import { checking, type Config, configOf, DEFAULT_CLIENT, integer } from "./config.ts"
 import { announce } from "./discovery.ts"
 import { mismatch } from "./identity.ts"
@@ -41,11 +40,18 @@ interface Admitted {
   readonly scope: Scope.Closeable
 }
 
-const appArenas = (config: Config, provider: MemoryProvider, namespace: string, scope: Scope.Scope): Host["appArena"] => {
+const appArenas = (
+  config: Config,
+  provider: MemoryProvider,
+  namespace: string,
+  scope: Scope.Scope,
+): Host["appArena"] => {
   const arenas = new Map<string, Arena.Arena>()
   const making = Semaphore.makeUnsafe(1)
   const get = Effect.fnUntraced(function* (clientApp: string) {
-    const arena = arenas.get(clientApp) ?? (yield* Scope.provide(allOrNothing(provider.appArena(config, namespace, clientApp)), scope))
+    const arena =
+      arenas.get(clientApp) ??
+      (yield* Scope.provide(allOrNothing(provider.appArena(config, namespace, clientApp)), scope))
     arenas.set(clientApp, arena)
     return arena
   }, Effect.uninterruptible)
@@ -86,14 +92,19 @@ const admitClients = Effect.fnUntraced(function* (
     })
     yield* Scope.provide(logIn, own).pipe(
       Effect.onError((cause) => Effect.andThen(Scope.close(own, Exit.failCause(cause)), room.release(1))),
-      Effect.catch((reason) => Effect.andThen(log("Debug", reason.message), Effect.interruptible(onRefused?.(reason, peer) ?? Effect.void))),
+      Effect.catch((reason) =>
+        Effect.andThen(log("Debug", reason.message), Effect.interruptible(onRefused?.(reason, peer) ?? Effect.void)),
+      ),
       Effect.catchDefect((defect) => log("Error", `${resource}: the log-in died`, defect)),
       Effect.forkIn(scope, { startImmediately: true, uninterruptible: true }),
     )
   })
 
   const acceptOne: Effect.Effect<void> = Effect.catch(listener.accept(start), (error) =>
-    log("Warn", error.message).pipe(Effect.andThen(pause(ACCEPT_RETRY_MILLIS)), Effect.andThen(() => acceptOne)),
+    log("Warn", error.message).pipe(
+      Effect.andThen(pause(ACCEPT_RETRY_MILLIS)),
+      Effect.andThen(() => acceptOne),
+    ),
   )
   yield* Effect.forkScoped(Effect.forever(Effect.andThen(room.take(1), acceptOne)))
   yield* Effect.addFinalizer(() =>
@@ -117,7 +128,8 @@ const admitClients = Effect.fnUntraced(function* (
 
 const reportHandler = ({ clientApp }: Session<Capnp.Any>, cause: Cause.Cause<unknown>): Effect.Effect<void> => {
   const error = Cause.squash(cause)
-  const isParting = Cause.hasInterruptsOnly(cause) || (Predicate.hasProperty(error, "_tag") && partings.includes(error._tag))
+  const isParting =
+    Cause.hasInterruptsOnly(cause) || (Predicate.hasProperty(error, "_tag") && partings.includes(error._tag))
   return log(isParting ? "Debug" : "Error", `The handler of a session with ${quote(clientApp)} failed`, cause)
 }
 
@@ -171,7 +183,9 @@ export const makeServer = Effect.fn("SessionServer.make")(function* (
     appArena: (client = DEFAULT_CLIENT) => {
       const name = typeof client === "string" ? client : client.name
       return allowedApp(config, name) === undefined
-        ? Effect.fail(new TransportError.InvalidArgument({ resource, detail: `${quote(name)} is not one of its clients` }))
+        ? Effect.fail(
+            new TransportError.InvalidArgument({ resource, detail: `${quote(name)} is not one of its clients` }),
+          )
         : host.appArena(name)
     },
   }

@@ -29,7 +29,11 @@ export interface MemoryProvider {
   /** Whether it uses `takeLink` on the fast path. */
   readonly needsLink: boolean
   /** The server's arena for one client app, in the server's Scope. */
-  appArena(config: Config, serverNamespace: string, clientApp: string): Effect.Effect<Arena.Arena, LogInError, Scope.Scope>
+  appArena(
+    config: Config,
+    serverNamespace: string,
+    clientApp: string,
+  ): Effect.Effect<Arena.Arena, LogInError, Scope.Scope>
   /** The server runs it before it answers the log-in, and the client after. Its Scope closes after the channels'. */
   open(context: MemoryContext): Effect.Effect<Memory, LogInError, Scope.Scope>
 }

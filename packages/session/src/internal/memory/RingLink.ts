@@ -63,6 +63,7 @@ export class RingLink implements Link {
   close(): void {
     this.#port.inlet.poll()
     this.#listen()
+    this.#port.inlet.consumer = () => {}
     this.lending.close()
     clearTimeout(this.#bellTimer)
   }

@@ -40,6 +40,10 @@ export const heapMemory: MemoryProvider = {
     const link = new RingLink(port, { resource, audience: shared?.audience }, master.abort)
     const own = yield* arenaFor(link.lending)
     yield* Effect.addFinalizer(() => Effect.sync(() => link.close()))
-    return { ...common, backing: fastBacking(link.lending, { session: own, app: shared ?? own }), arena: fromLendingArena(own) }
+    return {
+      ...common,
+      backing: fastBacking(link.lending, { session: own, app: shared ?? own }),
+      arena: fromLendingArena(own),
+    }
   }, Effect.uninterruptible),
 }

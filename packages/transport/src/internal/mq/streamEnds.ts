@@ -1,7 +1,7 @@
 import type { SystemError, TransportError } from "#core"
+import { allOrNothing } from "#core/internal"
 import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
-import * as Scope from "effect/Scope"
+import type * as Scope from "effect/Scope"
 import type { Kind, OpenError } from "../../MessageQueue.ts"
 import { flushAndClose } from "../pipe/closing.ts"
 import type { Inlet } from "../pipe/Inlet.ts"
@@ -15,12 +15,6 @@ import { MqOutlet } from "./MqOutlet.ts"
 import { checkName } from "./provider.ts"
 import { backends, unlinkStream } from "./removal.ts"
 import { type Exists, holdSentinel } from "./sentinels.ts"
-
-/** Gives back at once whatever `acquire` had got when it failed. */
-const allOrNothing = <A, E>(acquire: Effect.Effect<A, E, Scope.Scope>): Effect.Effect<A, E, Scope.Scope> =>
-  Effect.flatMap(Effect.flatMap(Effect.scope, Scope.fork), (scope) =>
-    Effect.onError(Scope.provide(acquire, scope), (cause) => Scope.close(scope, Exit.failCause(cause))),
-  )
 
 const checkFit = (handle: Handle, side: Side): Effect.Effect<void, TransportError.InvalidArgument> => {
   const { resource, messageSize } = handle
