@@ -1,5 +1,6 @@
 import { Effect, Exit, Scope } from "effect"
 import { Arena } from "effect-ipc"
+import type { Case } from "../harness.ts"
 
 type Kind = Arena.Arena["kind"]
 
@@ -90,3 +91,23 @@ export const arenaAllocationTime = (
       return { liveBlocks, nanos: batches.sort((a, b) => a - b)[batches.length >> 1]! }
     }).pipe(Effect.scoped),
   )
+
+const footprint: Case["prepare"] = Effect.map(arenaFootprint(), ({ peakCommittedBytes, peakLiveBytes }) => ({
+  ours: Effect.succeed(peakCommittedBytes / MiB),
+  baseline: Effect.succeed(peakLiveBytes / MiB),
+}))
+
+/** Among 100,000 live blocks, against 1,000. */
+const scaling = (kind: Kind): Case["prepare"] =>
+  Effect.map(arenaAllocationTime(kind, [1000, 100_000]), ([few, many]) => ({
+    ours: Effect.succeed(many!.nanos),
+    baseline: Effect.succeed(few!.nanos),
+  }))
+
+const logarithmic = Math.log(100_000) / Math.log(1000)
+
+export const cases: ReadonlyArray<Case> = [
+  { name: "arena-footprint", unit: "MiB", target: 2, slow: true, rounds: 1, prepare: footprint },
+  { name: "arena-scaling", unit: "ns", target: logarithmic, slow: true, rounds: 1, prepare: scaling("lending") },
+  { name: "classic-scaling", unit: "ns", target: logarithmic, slow: true, rounds: 1, prepare: scaling("classic") },
+]

@@ -3,6 +3,7 @@ import * as capnp from "capnp-ts"
 import { SingleSegmentArena } from "capnp-ts/src/serialization/arena/single-segment-arena.js"
 import { Effect, Schema } from "effect"
 import { Capnp } from "effect-ipc"
+import { type Case, medianMicros } from "../harness.ts"
 
 /** Two ways to do the same work. Each checks its own result, and throws if that is wrong. */
 export interface Workload {
@@ -123,5 +124,14 @@ const build = (): Workload => {
   }
 }
 
-/** Each function sets a workload up. One call of `ours` or `baseline` handles 10,000 structs. */
-export const workloads = { "capnp-read": read, "capnp-build": build } as const
+/** One call of `ours` or `baseline` handles 10,000 structs. */
+const timed = (setUp: () => Workload): Case["prepare"] =>
+  Effect.sync(() => {
+    const { ours, baseline } = setUp()
+    return { ours: medianMicros(40, () => Effect.sync(ours)), baseline: medianMicros(3, () => Effect.sync(baseline)) }
+  })
+
+export const cases: ReadonlyArray<Case> = [
+  { name: "capnp-read", unit: "us", target: 1 / 30, prepare: timed(read) },
+  { name: "capnp-build", unit: "us", target: 1 / 10, prepare: timed(build) },
+]

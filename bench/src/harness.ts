@@ -1,0 +1,79 @@
+// What a case is, and the tools that cases share.
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { type ChildProcess, fork } from "node:child_process"
+import { once } from "node:events"
+
+/** One round of one side, which yields a cost: lower is better. */
+export type Round = Effect.Effect<number, unknown>
+
+export interface Case {
+  readonly name: string
+  readonly unit: string
+  /** The most that ours may cost, as a share of the baseline. Without one, the case only informs. */
+  readonly target?: number
+  /** Left out of `--quick`. */
+  readonly slow?: boolean
+  /** In place of the usual number, for a case whose round is long. There is then no warm-up. */
+  readonly rounds?: number
+  /** Runs in a process of its own. A round should take some 20 ms. */
+  readonly prepare: Effect.Effect<{ readonly ours: Round; readonly baseline: Round }, unknown, Scope.Scope>
+}
+
+/** The other process of a case. It calls `ready` once it listens, and is interrupted when the case is over. */
+export type Peer = (ready: Effect.Effect<void>, ...args: Array<string>) => Effect.Effect<unknown, unknown, Scope.Scope>
+
+/** Runs the `Peer` that `module` (an `import.meta.url`) exports as `name`, and waits until it is ready. */
+export const startPeer = (
+  module: string,
+  name: string,
+  ...args: Array<string>
+): Effect.Effect<ChildProcess, never, Scope.Scope> =>
+  Effect.acquireRelease(
+    Effect.sync(() => {
+      const child = fork(new URL("./peer.js", import.meta.url), [module, name, ...args], { serialization: "advanced" })
+      return { child, exited: once(child, "exit") }
+    }),
+    ({ child, exited }) => Effect.promise(() => (child.kill(), exited)),
+  ).pipe(
+    Effect.tap(({ child, exited }) =>
+      Effect.promise(() =>
+        Promise.race([once(child, "message"), exited.then(() => Promise.reject(new Error(`${name} ended`)))]),
+      ),
+    ),
+    Effect.map(({ child }) => child),
+  )
+
+let names = 0
+/** Fit for an app, a socket or a queue. */
+export const uniqueName = (): string => `bench${process.pid}x${++names}`
+
+export const check = (holds: boolean, what: string): void => {
+  if (!holds) throw new Error(`Wrong data: ${what}`)
+}
+
+export type Summary = (samples: Float64Array) => number
+
+export const percentile =
+  (share: number): Summary =>
+  (samples) =>
+    samples.sort()[Math.floor(samples.length * share)]!
+export const median: Summary = percentile(0.5)
+export const mean: Summary = (samples) => samples.reduce((sum, sample) => sum + sample, 0) / samples.length
+
+/** The microseconds that each of `count` calls takes. */
+export const timeEach = Effect.fnUntraced(function* <E, R>(
+  count: number,
+  call: (index: number) => Effect.Effect<unknown, E, R>,
+): Effect.fn.Return<Float64Array, E, R> {
+  const samples = new Float64Array(count)
+  for (let index = 0; index < count; index++) {
+    const start = performance.now()
+    yield* call(index)
+    samples[index] = (performance.now() - start) * 1000
+  }
+  return samples
+})
+
+export const medianMicros = <E>(count: number, call: (index: number) => Effect.Effect<unknown, E>): Round =>
+  Effect.map(timeEach(count, call), median)

@@ -1,0 +1,53 @@
+// npm run bench [-- [--quick] [--json] [CASE ...]]
+import { execFileSync } from "node:child_process"
+import { fileURLToPath } from "node:url"
+import { parseArgs } from "node:util"
+import { cases } from "./cases.ts"
+import type { Case } from "./harness.ts"
+import type { Figures } from "./measure.ts"
+
+const SWEEP = "sweep"
+
+const { values, positionals: names } = parseArgs({
+  options: { quick: { type: "boolean" }, json: { type: "boolean" } },
+  allowPositionals: true,
+})
+const known = [...cases.map(({ name }) => name), SWEEP]
+if (names.some((name) => !known.includes(name))) {
+  console.error(`The cases are: ${known.join(", ")}`)
+  process.exit(2)
+}
+const isChosen = ({ name, slow }: Pick<Case, "name" | "slow">): boolean =>
+  names.length > 0 ? names.includes(name) : !(values.quick && slow)
+
+const script = (name: string): string => fileURLToPath(new URL(name, import.meta.url))
+
+const measure = ({ name }: Case): Figures =>
+  JSON.parse(
+    execFileSync(process.execPath, [script("measure.js"), name, values.quick ? "9" : "31"], {
+      encoding: "utf8",
+      stdio: ["ignore", "pipe", "inherit"],
+    }),
+  ) as Figures
+
+const round = (value: number): number => Number(value.toPrecision(3))
+const inWords = (share: number): string => (share < 0.5 ? `${round(1 / share)}x faster` : `${round(share)}x the cost`)
+const row = (...cells: ReadonlyArray<string | number>): void =>
+  console.log(
+    cells
+      .map((cell, index) => String(cell).padEnd([20, 10, 10, 13, 17, 17][index] ?? 0))
+      .join("")
+      .trimEnd(),
+  )
+
+if (!values.json) row("case", "ours", "baseline", "unit", "result", "target")
+for (const each of cases.filter(isChosen)) {
+  const { name, target, unit } = each
+  const { ours, baseline } = measure(each)
+  const verdict = target === undefined ? [] : [inWords(target), ours / baseline <= target ? "met" : "MISSED"]
+  if (values.json) console.log(JSON.stringify({ case: name, ours, baseline, unit }))
+  else row(name, round(ours), round(baseline), unit, inWords(ours / baseline), ...verdict)
+}
+if (isChosen({ name: SWEEP, slow: true })) {
+  execFileSync(process.execPath, [script("sweep/main.js"), ...(values.json ? ["--json"] : [])], { stdio: "inherit" })
+}

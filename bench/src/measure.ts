@@ -1,0 +1,27 @@
+// Measures one case, in a process of its own so that no other case has shaped its JIT or its heap.
+import * as Effect from "effect/Effect"
+import { cases } from "./cases.ts"
+import { median } from "./harness.ts"
+
+export interface Figures {
+  readonly ours: number
+  readonly baseline: number
+}
+
+const WARM_UP_ROUNDS = 3
+
+const [name, usualRounds] = process.argv.slice(2)
+const { prepare, rounds } = cases.find((each) => each.name === name)!
+
+const measure = Effect.gen(function* () {
+  const { ours, baseline } = yield* prepare
+  const pair = Effect.all([ours, baseline])
+  if (rounds === undefined) yield* Effect.replicateEffect(pair, WARM_UP_ROUNDS)
+  const pairs = yield* Effect.replicateEffect(pair, rounds ?? Number(usualRounds))
+  const side = (index: 0 | 1): number => median(Float64Array.from(pairs, (each) => each[index]))
+  return { ours: side(0), baseline: side(1) } satisfies Figures
+})
+
+const interruption = new AbortController()
+process.on("SIGINT", () => interruption.abort())
+console.log(JSON.stringify(await Effect.runPromise(Effect.scoped(measure), interruption)))
