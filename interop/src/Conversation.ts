@@ -4,7 +4,7 @@ import * as Fiber from "effect/Fiber"
 import * as Latch from "effect/Latch"
 import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
-import { type Session, StructuredChannel } from "effect-ipc"
+import { Layout, type Session, StructuredChannel } from "effect-ipc"
 import { checksum, describe, initParts } from "./payload.ts"
 import { Body, type Hello } from "./peer.capnp.ts"
 import { bench, emit, errorMembers, fileOf, fill, runScript, ScriptError, type Words } from "./script.ts"
@@ -12,6 +12,21 @@ import { bench, emit, errorMembers, fileOf, fill, runScript, ScriptError, type W
 type Channel = StructuredChannel.StructuredChannel<typeof Body>
 type Message<Kind> = StructuredChannel.Message<typeof Body, Kind>
 type Built = StructuredChannel.Built<typeof Body>
+
+const Sample = Layout.struct({
+  number: Layout.int64,
+  half: Layout.float64,
+  borrows: Layout.uint32,
+  text: Layout.chars(28),
+})
+
+/** C++ keeps the last byte of the text for a NUL. */
+const MAX_SAMPLE_TEXT = 27
+
+const describeSample = (sample: Layout.Value<typeof Sample>, handle: Uint8Array): Record<string, unknown> => ({
+  ...Layout.copy(sample),
+  handle: Buffer.from(handle).toString("hex"),
+})
 
 /** A channel's last events come before `sessionClosed`, unless the other side keeps it open. */
 const CHANNEL_GRACE = "50 millis"
@@ -109,6 +124,26 @@ class Conversation {
     })
   }
 
+  lend(command: Words): Effect.Effect<void, Error> {
+    return Effect.gen({ self: this }, function* () {
+      const [channel, index] = this.#channelOf(command)
+      const { appArena, arena: own } = this.#session
+      const arena = command.text("scope") === "app" ? (appArena ?? own) : own
+      const number = command.bigint("number", 0n)
+      const text = new TextDecoder().decode(Buffer.from(command.text("text")).subarray(0, MAX_SAMPLE_TEXT), {
+        stream: true,
+      })
+      const sample = yield* Scope.provide(
+        arena.construct(Sample, { number, half: Number(number) / 2, text }),
+        this.#scope,
+      )
+      this.#kept.push(sample.release)
+      const handle = yield* this.#session.lend(sample)
+      yield* (yield* channel.request({ _tag: "lend", lend: { handle } })).release
+      yield* emit("lent", { channel: index, ...describeSample(sample.value, handle) })
+    })
+  }
+
   release(command: Words): Effect.Effect<void, Error> {
     return this.#channelOf(command)[0]
       .request({ _tag: "release" })
@@ -169,6 +204,8 @@ class Conversation {
         )
       case "fetch":
         return Effect.ensuring(this.#fetch(index, message as Message<"fetch">), message.release)
+      case "lend":
+        return Effect.ensuring(this.#borrow(index, message as Message<"lend">), message.release)
       case "release":
         return Effect.all([message.release, this.#dropKept, message.respond({ _tag: "reply", reply: {} })], {
           discard: true,
@@ -176,6 +213,18 @@ class Conversation {
       default:
         return message.release
     }
+  }
+
+  #borrow(index: number, message: Message<"lend">): Effect.Effect<void, Error> {
+    return Effect.gen({ self: this }, function* () {
+      const { handle } = message.body.lend
+      const borrowed = yield* Scope.provide(this.#session.borrow(Sample, handle), this.#scope)
+      const sample = borrowed.value
+      if (this.#session.arena.kind === "classic") Layout.atomic(sample, "borrows").add(1)
+      this.#kept.push(borrowed.release)
+      yield* emit("borrowed", { channel: index, ...describeSample(sample, handle) })
+      yield* message.respond({ _tag: "reply", reply: { number: sample.number, text: sample.text } })
+    })
   }
 
   #fetch(index: number, message: Message<"fetch">): Effect.Effect<void, Error> {
@@ -209,7 +258,7 @@ export const converse: (
     echo: (command) => conversation.sendPayload(command),
     note: (command) => conversation.sendPayload(command),
     open: (command) => conversation.open(command),
-    lend: () => Effect.fail(new ScriptError({ message: "lending needs an SHM backing" })),
+    lend: (command) => conversation.lend(command),
     release: (command) => conversation.release(command),
     bench: (command) => conversation.bench(command),
     end: () => Effect.forEach(conversation.channels, (channel) => Effect.ignore(channel.endSending())),

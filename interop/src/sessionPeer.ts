@@ -46,6 +46,7 @@ const serve: Peer = Effect.fnUntraced(function* (args) {
   const outcomes = yield* Queue.unbounded<Effect.Effect<void, Error>>()
   const server = yield* SessionServer.make(describeApps(args).server, {
     ...optionsOf(args),
+    arenaLimit: args.text("backing") === "classic" ? args.number("poolMi", 16) * 2 ** 20 : undefined,
     onRefused: (reason) => Effect.asVoid(Queue.offer(outcomes, emit("refused", errorMembers(reason)))),
   })
   yield* emit("listening", { pid: process.pid })

@@ -1,4 +1,5 @@
 // Non-blocking Unix stream sockets with abstract names, and the descriptors that ride on them.
+#include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 #include <unistd.h>
@@ -61,6 +62,11 @@ Value SocketPair(Info info) {
   int ends[2];
   if (socketpair(AF_UNIX, kSocketType, 0, ends) < 0) return Failure(info);
   return Integers(info, {double(Own(ends[0])), double(Own(ends[1]))});
+}
+
+Value UnreadBytes(Info info) {
+  int bytes = 0;
+  return ioctl(Int(info, 0), TIOCOUTQ, &bytes) < 0 ? Failure(info) : Number(info, bytes);
 }
 
 Value PeerCredentials(Info info) {
@@ -128,6 +134,7 @@ Module module([](Napi::Env, Napi::Object exports) {
   Export<Accept>(exports, "accept");
   Export<SocketPair>(exports, "socketPair");
   Export<PeerCredentials>(exports, "peerCredentials");
+  Export<UnreadBytes>(exports, "unreadBytes");
   Export<Send>(exports, "send");
   Export<Receive>(exports, "receive");
 });

@@ -6,6 +6,8 @@ export interface Sockets {
   socketPair(): [number, number] | number
   /** The pid is 0 if the peer is in a PID namespace that we cannot see. */
   peerCredentials(fd: number): [pid: number, uid: number, gid: number] | number
+  /** Above 0 until the peer has read everything that was sent. */
+  unreadBytes(fd: number): number
   /** Returns the bytes taken. Up to 16 descriptors ride on the first. */
   send(fd: number, bytes: Uint8Array, start: number, end: number, descriptors?: Int32Array): number
   /** Returns the bytes read, and with them any descriptors. A last one of -1 means that some were cut off. */

@@ -7,7 +7,7 @@
  */
 import type { Capnp } from "#capnp"
 import type { Credentials, ProtocolNegotiator, SessionError, SharedName, SystemError, TransportError } from "#core"
-import type { Arena } from "#shm"
+import type { Arena, Layout, ShmError } from "#shm"
 import type { Channel, Pipe, StructuredChannel } from "#transport"
 import type { QueuePortError } from "#transport/internal"
 import type * as Duration from "effect/Duration"
@@ -141,6 +141,16 @@ export interface Session<Metadata extends Capnp.Any = NoMetadata> {
   readonly arena: Arena.Arena
   /** Shared memory for all sessions of this client app, which outlives them. A client has it under SHM-classic only. */
   readonly appArena: Arena.Arena | undefined
+  /**
+   * Lends a block or an object, and gives a handle to send to the peer in any way, such as in a `Data` field. It may be
+   * from `arena` or `appArena`, or on the fast path from `Arena.make`. The peer can read all of that arena.
+   */
+  readonly lend: (object: Arena.Shared<unknown>) => Effect.Effect<Uint8Array, Arena.LendError | ShmError.LendingFailed>
+  /** The peer's object, in place, until the Scope or the session closes. Borrow each handle once. */
+  readonly borrow: <A>(
+    layout: Layout.Layout<A, never, unknown>,
+    handle: Uint8Array,
+  ) => Effect.Effect<Arena.Shared<A>, Arena.BorrowError | ShmError.InvalidUse, Scope.Scope>
 
   /** A name for an acceptor or a queue of your own, which both ends compute alike and no other session has. */
   readonly sharedName: (type: SharedName.ResourceType, suffix: string) => string
@@ -167,7 +177,10 @@ export interface Options<Metadata extends Capnp.Any> extends Pipe.Options {
   readonly maxChannels?: number | undefined
   /** Whether to offer rings and memfd arenas to another effect-ipc process. Default true. */
   readonly fastPath?: boolean | undefined
-  /** The most that this side's session arena may grow to. By default, the memory of the machine or cgroup. */
+  /**
+   * The most that each of this side's arenas may grow to. By default, the memory of the machine or cgroup. Under
+   * SHM-classic it is the size of each pool that the server makes, and 16 MiB by default.
+   */
   readonly arenaLimit?: number | undefined
   /** How long the peer may be frozen. A blocked event loop does not count. Default 5 seconds; pings come every 2. */
   readonly idleTimeout?: Duration.Input | undefined

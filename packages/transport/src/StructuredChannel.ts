@@ -65,6 +65,7 @@ export type BuildError =
   | StructuredError.InternalErrorSerializeLeafTooBig
   | ShmError.ArenaFull
   | ShmError.NoSpace
+  | ShmError.PoolBusy
   | ShmError.InvalidUse
   | ShmError.Released
   | ShmError.Unsupported

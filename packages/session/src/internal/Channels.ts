@@ -38,6 +38,8 @@ export interface Offer {
 
 const QUEUE_DEPTH = 10
 const QUEUE_MESSAGE_BYTES = 8192
+/** Under a shared-memory backing, queues carry handles. */
+const SHM_QUEUE_MESSAGE_BYTES = 512
 const noQueues: QueueNames = { clientToServer: "", serverToClient: "" }
 
 /** Both ends belong to the Scope, until they are taken. */
@@ -82,7 +84,8 @@ export class Channels {
         const names = this.#queueKind ? { clientToServer: name("c2s"), serverToClient: name("s2c") } : noQueues
         const [ours, handle] = this.#hasSocket ? yield* socketPair(resource) : []
         const mode = Permissions.resourceMode(config.permissions)
-        const create = { depth: QUEUE_DEPTH, messageSize: QUEUE_MESSAGE_BYTES, mode }
+        const messageSize = config.backing === "heap" ? QUEUE_MESSAGE_BYTES : SHM_QUEUE_MESSAGE_BYTES
+        const create = { depth: QUEUE_DEPTH, messageSize, mode }
         const queues = { sendName: names.serverToClient, receiveName: names.clientToServer, create }
         return { channel: yield* this.#assemble(scope, resource, ours?.takeUnsafe(), queues), names, handle }
       }),

@@ -131,6 +131,8 @@ export const establish = Effect.fnUntraced(function* (
     incomingChannels: Stream.fromPull(Effect.succeed(nextIncoming)),
     arena: memory.arena,
     appArena: memory.appArena,
+    lend: memory.lend,
+    borrow: memory.borrow,
     sharedName: (type, suffix) => SharedName.conventional({ ...owner, type }, "user", suffix),
     ended,
   }

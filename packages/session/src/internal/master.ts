@@ -29,7 +29,7 @@ export interface Master {
   token(): Token
   /** Calls back once, when nothing more can arrive. */
   onEnd(listener: (end: SessionEnd) => void): void
-  abort(end: StructuredChannel.ChannelEnd): void
+  readonly abort: (end: StructuredChannel.ChannelEnd) => void
   /** Lets the peer know at once, and without a graceful close, that the session is over. */
   readonly hangUp: Effect.Effect<void>
 }

@@ -1,17 +1,7 @@
 // The messages of a session's master channel, laid out as in Flow-IPC.
-import { type Capnp, CapnpRuntime } from "#capnp"
-import type { FieldType } from "#capnp/internal"
+import type { Capnp } from "#capnp"
 import { ProtocolNegotiation } from "#transport/internal"
-
-type Fields = Readonly<Record<string, readonly [type: FieldType, offset: number]>>
-
-const struct = (name: string, dataWords: number, pointers: number, fields: Fields = {}): Capnp.Any =>
-  CapnpRuntime.structV1({
-    name,
-    dataWords,
-    pointers,
-    fields: Object.entries(fields).map(([field, [type, offset]]) => ({ name: field, type, offset })),
-  })
+import { type Fields, struct, union } from "./schema.ts"
 
 /** "effctipc" in ASCII. */
 const MAGIC = 0x6370697463666665n
@@ -113,13 +103,7 @@ const members: Record<keyof Members, Capnp.Any> = {
 
 type Body = { [Kind in keyof Members]: { readonly _tag: Kind } & Pick<Members, Kind> }[keyof Members]
 
-export const MasterBody: Capnp.Struct<Body | Capnp.UnknownMember> = CapnpRuntime.structV1({
-  name: "SessionMasterChannelMessageBody",
-  dataWords: 1,
-  pointers: 1,
-  tagOffset: 0,
-  fields: Object.entries(members).map(([name, type], tag) => ({ name, type, tag, offset: 0 })),
-})
+export const MasterBody: Capnp.Struct<Body | Capnp.UnknownMember> = union("SessionMasterChannelMessageBody", members)
 export type MasterBody = typeof MasterBody
 
 export const extension = (fields: Partial<Extension>): Partial<Extension> => ({ magic: MAGIC, ...fields })

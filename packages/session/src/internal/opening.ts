@@ -65,8 +65,9 @@ export const offerInitChannels = Effect.fnUntraced(function* (
   const opened: Array<SessionChannel> = []
   while (opened.length < count) {
     const offer = yield* channels.create()
-    const send = opened.length + 1 < count ? master.channel.send : master.channel.request
-    opened.push(yield* passing<unknown, LogInError>(offer, send(announcement(offer), { handle: offer.handle })))
+    const how = opened.length + 1 < count ? "send" : "request"
+    const sending = master.channel[how](announcement(offer), { handle: offer.handle })
+    opened.push(yield* passing<unknown, LogInError>(offer, sending))
   }
   return opened
 })

@@ -1,4 +1,5 @@
 import { SharedName } from "#core"
+import { removePools } from "#shm/internal"
 import { removeQueues } from "#transport/internal"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
@@ -17,5 +18,7 @@ export const sweep = (serverApp: string, ourNamespace: string): Effect.Effect<vo
         owner.serverNamespace !== undefined &&
         (owner.serverNamespace === ourNamespace || !isListening(serverApp, owner.serverNamespace)),
     )
-  return Effect.andThen(removeQueues("posix", isStale), removeQueues("bipc", isStale))
+  return Effect.all([removeQueues("posix", isStale), removeQueues("bipc", isStale), removePools(isStale)], {
+    discard: true,
+  })
 }

@@ -98,3 +98,7 @@ export const classicPoolOf = (arena: Arena): ClassicPool | undefined => {
   const implementation = implementations.get(arena)
   return implementation instanceof ClassicPool ? implementation : undefined
 }
+
+/** Undefined for an object of a lending arena. */
+export const classicPoolAround = (shared: Shared<unknown>): ClassicPool | undefined =>
+  shared instanceof SharedObject && shared.space instanceof ClassicSpace ? shared.space.pool : undefined

@@ -1,10 +1,12 @@
 import type { SystemError } from "#core"
-import { errno, fromNodeError, systemError } from "#core/internal"
+import { errno, fromNodeError, systemError, trySystem } from "#core/internal"
 import { native } from "#native"
-import { ftruncateSync, statfsSync } from "node:fs"
+import * as Effect from "effect/Effect"
+import { ftruncateSync, readdirSync, statfsSync } from "node:fs"
 import { NoSpace } from "../ShmError.ts"
 
 export const SHM_FOLDER = "/dev/shm"
+const POOL_ROOT = "_libipc_shm_"
 
 /** Infinity if that is unknown, or `/dev/shm` has no limit. */
 export const availableBytes = (): number => {
@@ -41,3 +43,12 @@ export const commit = (
   if (result === -errno.ENOSPC) return new NoSpace({ resource, requested: size, available: availableBytes() })
   return result < 0 ? systemError(result, "posix_fallocate", resource) : undefined
 }
+
+/** Removes the pools of sessions whose names pass the test, and skips those that it may not. */
+export const removePools = (isStale: (name: string) => boolean): Effect.Effect<void> =>
+  Effect.ignore(
+    trySystem(SHM_FOLDER, () => {
+      for (const name of readdirSync(SHM_FOLDER))
+        if (name.startsWith(POOL_ROOT) && isStale(name)) native.shmUnlink(name)
+    }),
+  )

@@ -2,13 +2,13 @@ import type { Arena } from "#shm"
 import type { MakeBacking } from "#transport/internal"
 import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import type { LogInError } from "../../Session.ts"
+import type { LogInError, Session } from "../../Session.ts"
 import type { Terms } from "../Channels.ts"
 import type { Config } from "../config.ts"
 import type { Master } from "../master.ts"
 
 /** One side's shared memory in one session. */
-export interface Memory {
+export interface Memory extends Pick<Session, "lend" | "borrow"> {
   readonly backing: MakeBacking
   readonly arena: Arena.Arena
   readonly appArena: Arena.Arena | undefined

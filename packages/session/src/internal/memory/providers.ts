@@ -1,10 +1,9 @@
-import { SessionError } from "#core"
 import type { Config } from "../config.ts"
+import { classicMemory } from "./classicMemory.ts"
 import { heapMemory } from "./heapMemory.ts"
+import { jemallocMemory } from "./jemallocMemory.ts"
 import type { MemoryProvider } from "./Memory.ts"
 
-/** Throws InvalidConfiguration. */
-export const providerFor = ({ backing }: Config): MemoryProvider => {
-  if (backing === "heap") return heapMemory
-  throw new SessionError.InvalidConfiguration({ field: "backing", detail: `${backing} is not available` })
-}
+const providers = { heap: heapMemory, classic: classicMemory, jemalloc: jemallocMemory }
+
+export const providerFor = ({ backing }: Config): MemoryProvider => providers[backing]

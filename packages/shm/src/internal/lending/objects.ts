@@ -26,7 +26,9 @@ export const borrowHandle = (lending: Lending, handle: Uint8Array, size: number,
   const { resource } = lending
   const data = handleData(handle, LENDING_HANDLE_BYTES, resource)
   const [arenaId, poolId, offset] = [data.getUint32(0, true), data.getUint32(4, true), data.getUint32(8, true)]
-  if (lending.borrowing.poolFor(poolId, offset, size).arenaId !== arenaId || offset % align !== 0) {
+  const pool = lending.borrowing.poolFor(poolId, offset, size)
+  // Only named pools are announced with their arena.
+  if ((pool.named && pool.arenaId !== arenaId) || offset % align !== 0) {
     throw new InvalidHandle({ resource, detail: `arena ${arenaId} has no object at ${offset} in pool ${poolId}` })
   }
   return lending.borrow(poolId, offset, size)

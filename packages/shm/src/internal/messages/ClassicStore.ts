@@ -49,9 +49,11 @@ export class ClassicStore implements MessageStore {
     this.pool = pool
   }
 
-  get hasMessagesOut(): boolean {
+  mayRegainMemory(): boolean {
+    // Before pruning, since the last of them may have been freed only just now.
+    const hadAny = this.sent.size > 0
     this.prune()
-    return this.sent.size > 0
+    return hadAny
   }
 
   allocateSegment(minBytes: number): Segment {

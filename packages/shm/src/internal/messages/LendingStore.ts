@@ -44,7 +44,7 @@ export class LendingStore implements MessageStore {
     this.arena = arena
   }
 
-  get hasMessagesOut(): boolean {
+  mayRegainMemory(): boolean {
     return this.lending.loansIn(this.arena) > 0
   }
 

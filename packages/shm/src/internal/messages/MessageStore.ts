@@ -21,8 +21,8 @@ export const MAX_LEAD_BYTES = 256
 
 /** Keeps structured messages in shared memory, as Flow-IPC's lists of segments. One serves one arena of a session. */
 export interface MessageStore {
-  /** Whether the peer still holds a message of ours, so that memory may yet come back. */
-  readonly hasMessagesOut: boolean
+  /** After a failed allocation: whether the peer held a message of ours, so that another try may succeed. */
+  mayRegainMemory(): boolean
   allocateSegment(minBytes: number): FreshRegion & { release(): void }
   /** Whether the message can be lent where it lies. */
   accepts(body: Segments): boolean

@@ -94,6 +94,11 @@ export abstract class Outlet {
     return this.#backlogCost
   }
 
+  /** Whether the peer is known not to have read all that was written. */
+  get hasUnread(): boolean {
+    return this.#head !== undefined
+  }
+
   /** Whether a send can go ahead now, if only to fail. */
   get isReady(): boolean {
     return this.#backlogCost < this.#backlogLimit || this.ended

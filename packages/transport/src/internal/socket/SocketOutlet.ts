@@ -34,6 +34,10 @@ export class SocketOutlet extends Outlet {
     return result === 0 ? undefined : systemError(result, "pthread_create", this.resource)
   }
 
+  override get hasUnread(): boolean {
+    return super.hasUnread || (this.failure === undefined && native.unreadBytes(this.#watcher.fd) > 0)
+  }
+
   override flush(): void {
     if (batchOwner === this) this.#submitBatch(undefined)
   }

@@ -61,6 +61,8 @@ export interface Backing {
   accepts(draft: Draft): boolean
   /** What has to happen before it can be written, if anything. Asked again afterwards. Throws a `SendError`. */
   prepare(draft: Draft | undefined): Effect.Effect<void, SendError> | undefined
+  /** For what a send threw: the wait after which it is worth another try, if there is one. */
+  relief?(thrown: unknown): Effect.Effect<void> | undefined
   /**
    * Writes every frame, and takes the descriptors. A notice has no draft. It may throw a `SendError`, but only before
    * the first frame, and then the descriptors stay the caller's.

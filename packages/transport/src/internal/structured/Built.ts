@@ -2,9 +2,10 @@ import { type Capnp, CapnpError } from "#capnp"
 import { initRoot, writeRoot } from "#capnp/internal"
 import { StructuredError, SystemError } from "#core"
 import { ShmError } from "#shm"
+import type { PrepareError } from "#shm/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import type { BuildError, Built as Public } from "../../StructuredChannel.ts"
+import type { BuildError, Built as Public, SendError } from "../../StructuredChannel.ts"
 import { Draft, type SegmentSource } from "./Draft.ts"
 
 export const BuiltTypeId = "~effect-ipc/StructuredChannel/Built"
@@ -13,6 +14,7 @@ const buildErrors = [
   StructuredError.InternalErrorSerializeLeafTooBig,
   ShmError.ArenaFull,
   ShmError.NoSpace,
+  ShmError.PoolBusy,
   ShmError.InvalidUse,
   ShmError.Released,
   ShmError.Unsupported,
@@ -25,6 +27,11 @@ export const failWithThrown = (thrown: unknown): Effect.Effect<never, BuildError
   CapnpError.isCapnpError(thrown) || buildErrors.some((type) => thrown instanceof type)
     ? Effect.fail(thrown as BuildError)
     : Effect.die(thrown)
+
+export const asSendError = (error: PrepareError, resource: string): SendError =>
+  error._tag === "LendingFailed"
+    ? new StructuredError.SerializeFailedSessionHosed({ resource, detail: error.message })
+    : error
 
 /** The implementation of `StructuredChannel.Built`. */
 export class Built {

@@ -1,6 +1,6 @@
 import { type Allocator, HeapRegion, MessageBuilder } from "#capnp/internal"
 import type { FreshRegion } from "#core/internal"
-import type { LendingArena } from "#shm/internal"
+import type { MessageStore } from "#shm/internal"
 
 export interface Releasable {
   release(): void
@@ -13,7 +13,7 @@ const MAX_SPARE_BYTES = 16 * 2 ** 20
 
 /** Each segment as large as the message so far, which keeps their number low and the waste bounded. */
 export const inArena =
-  (arena: Pick<LendingArena, "allocateSegment">): SegmentSource =>
+  (arena: Pick<MessageStore, "allocateSegment">): SegmentSource =>
   (minBytes, usedBytes) =>
     arena.allocateSegment(Math.max(minBytes, Math.min(usedBytes, MAX_SPARE_BYTES)))
 

@@ -85,7 +85,8 @@ export class Outbox {
             Effect.sync(() => kept.release()),
           )
     } catch (thrown) {
-      return failWithThrown(thrown)
+      const relief = this.#backing.relief?.(thrown)
+      return relief === undefined ? failWithThrown(thrown) : Effect.flatMap(relief, () => again(content))
     } finally {
       temporary?.release()
     }

@@ -9,6 +9,7 @@ import type { Inlet } from "../pipe/Inlet.ts"
 import type { Outlet } from "../pipe/Outlet.ts"
 import type { Arrival, Assembler, Backing, BackingOptions, Envelope, MakeBacking } from "./Backing.ts"
 import { pastLimit } from "./BlobAssembler.ts"
+import { asSendError } from "./Built.ts"
 import { copyIn } from "./copyIn.ts"
 import { type Draft, HEADROOM, inArena, Scratch, ScratchDraft } from "./Draft.ts"
 import { misusedSchema } from "./metadata.ts"
@@ -169,11 +170,7 @@ export const fastBacking =
         if (draft === undefined || (draft.builder.segmentCount === 1 && firstLent(draft) === 1)) return undefined
         const blocks = lentSegments(draft) as Array<Block>
         if (blocks.every((block) => lending.isReady(block) && !block.released)) return undefined
-        return Effect.mapError(lending.prepare(blocks), (error) =>
-          error._tag === "LendingFailed"
-            ? new StructuredError.SerializeFailedSessionHosed({ resource, detail: error.message })
-            : error,
-        )
+        return Effect.mapError(lending.prepare(blocks), (error) => asSendError(error, resource))
       },
       write: (outlet, envelope, draft, descriptors) => write(lending, outlet, envelope, draft, descriptors),
       assembler: () => new FastAssembler(options, lending),

@@ -1,0 +1,73 @@
+import { Permissions, SessionError, SharedName } from "#core"
+import { type Arena, ShmError } from "#shm"
+import * as Shm from "#shm/internal"
+import { shmBacking } from "#transport/internal"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { Config } from "../config.ts"
+import type { Memory, MemoryProvider } from "./Memory.ts"
+
+type Opening = Effect.Effect<Arena.ClassicArena, SessionError.ShmArenaCreationFailed, Scope.Scope>
+type PoolOwner = Omit<SharedName.Owner, "type">
+
+/** A session's handle is a pool's, and then a word that says which pool: 1 for the session's, 2 for the app's. */
+const POOL_HANDLE_BYTES = 8
+const HANDLE_BYTES = 16
+
+const poolName = (owner: PoolOwner): string => SharedName.conventional({ ...owner, type: "shm" }, "classic", 1)
+
+const asArena = (name: string, opening: Effect.Effect<Shm.ClassicPool, Error, Scope.Scope>): Opening =>
+  Effect.mapBoth(opening, {
+    onSuccess: Shm.fromClassicPool,
+    onFailure: ({ message }) =>
+      new SessionError.ShmArenaCreationFailed({ resource: Shm.poolResource(name), detail: message }),
+  })
+
+const create = ({ arenaLimit, permissions }: Config, owner: PoolOwner): Opening => {
+  const options = { size: arenaLimit ?? Shm.DEFAULT_POOL_BYTES, mode: Permissions.resourceMode(permissions) }
+  return asArena(poolName(owner), Shm.createPool(poolName(owner), options))
+}
+
+const open = (owner: PoolOwner): Opening => asArena(poolName(owner), Shm.openPool(poolName(owner)))
+
+const objectsIn = (arenas: ReadonlyArray<Arena.ClassicArena>, resource: string): Pick<Memory, "lend" | "borrow"> => ({
+  lend: (object) =>
+    Effect.suspend(() => {
+      const index = Math.max(
+        0,
+        arenas.findIndex((arena) => Shm.classicPoolOf(arena) === Shm.classicPoolAround(object)),
+      )
+      return Effect.map(arenas[index]!.lend(object), (inPool) => {
+        const handle = new Uint8Array(HANDLE_BYTES)
+        handle.set(inPool)
+        handle[POOL_HANDLE_BYTES] = index + 1
+        return handle
+      })
+    }),
+  borrow: (layout, handle) =>
+    Effect.suspend(() => {
+      const isWhole =
+        handle.length === HANDLE_BYTES && handle.subarray(POOL_HANDLE_BYTES + 1).every((byte) => byte === 0)
+      const arena = isWhole ? arenas[handle[POOL_HANDLE_BYTES]! - 1] : undefined
+      return arena === undefined
+        ? Effect.fail(new ShmError.InvalidHandle({ resource, detail: "it names neither pool of the session" }))
+        : arena.borrow(layout, handle.subarray(0, POOL_HANDLE_BYTES))
+    }),
+})
+
+/** SHM-classic: the server makes one pool for each session and one for each client app, and both sides use both. */
+export const classicMemory: MemoryProvider = {
+  needsLink: false,
+
+  appArena: (config, serverNamespace, clientApp) =>
+    create(config, { serverApp: config.server.name, serverNamespace, clientApp }),
+
+  open: Effect.fnUntraced(function* ({ appArena: servers, config, owner, resource, role }) {
+    const arena = yield* role === "server" ? create(config, owner) : open(owner)
+    const appArena =
+      (servers as Arena.ClassicArena | undefined) ?? (yield* open({ ...owner, clientNamespace: undefined }))
+    const storeIn = (pool: Arena.Arena): Shm.MessageStore => new Shm.ClassicStore(Shm.classicPoolOf(pool)!)
+    const backing = shmBacking({ session: storeIn(arena), app: storeIn(appArena) })
+    return { backing, arena, appArena, start: Effect.void, ...objectsIn([arena, appArena], resource) }
+  }),
+}

@@ -1,0 +1,32 @@
+// What the memfd and SHM-jemalloc providers share.
+import { quote, settle } from "#core/internal"
+import * as Shm from "#shm/internal"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { Config } from "../config.ts"
+import type { Memory, MemoryProvider } from "./Memory.ts"
+
+export const scopedArena = (options: Shm.LendingArenaOptions): Effect.Effect<Shm.LendingArena, never, Scope.Scope> =>
+  Effect.acquireRelease(
+    Effect.sync(() => new Shm.LendingArena(options)),
+    (arena) => {
+      const hadPools = arena.usage.pools > 0
+      arena.close()
+      return hadPools ? settle : Effect.void
+    },
+  )
+
+export const appArenaOf = (
+  config: Config,
+  clientApp: string,
+  source?: Shm.PoolSource,
+): ReturnType<MemoryProvider["appArena"]> =>
+  Effect.map(
+    scopedArena({ limit: config.arenaLimit, audience: {}, source, resource: `the arena of app ${quote(clientApp)}` }),
+    Shm.fromLendingArena,
+  )
+
+export const objectsOver = (lending: Shm.Lending): Pick<Memory, "lend" | "borrow"> => ({
+  lend: (object) => Shm.lendObject(lending, object),
+  borrow: (layout, handle) => Shm.borrowObject(lending, layout, handle),
+})
