@@ -55,12 +55,14 @@ class Threads : public std::enable_shared_from_this<Threads> {
   int RequestBroadcast(Side side);
   void RunListener(Side side);
   void RunBroadcaster();
+  void ClearConditions();
 
   const Share segment_;
   const int doorbell_;
   const uint32_t number_;
   std::atomic<bool> wanted_[2] = {false, false};
   std::atomic<int> running_{0};
+  std::atomic<bool> evicted_{false};
 
   // Private to this process, and never held across a call that can block.
   std::mutex mutex_;

@@ -36,6 +36,29 @@ void AwaitBroadcasts() {
   for (int left = 100; left > 0 && broadcasts_due > 0; --left) usleep(1000);
 }
 
+// The deadline is what ends a wait once the segment has been truncated, or the thread evicted.
+bool WaitASecond(pthread_cond_t* condition, pthread_mutex_t* mutex) {
+  timespec deadline;
+#if __GLIBC__ * 100 + __GLIBC_MINOR__ >= 230
+  // Unlike pthread_cond_timedwait, this does not take the choice of clock from shared memory.
+  clock_gettime(CLOCK_MONOTONIC, &deadline);
+  ++deadline.tv_sec;
+  return pthread_cond_clockwait(condition, mutex, CLOCK_MONOTONIC, &deadline) == 0;
+#else
+  clock_gettime(CLOCK_REALTIME, &deadline);
+  ++deadline.tv_sec;
+  return pthread_cond_timedwait(condition, mutex, &deadline) == 0;
+#endif
+}
+
+// Both ways, as a corrupt condition variable may claim to be private.
+void WakeEveryWord(Header* header) {
+  auto* words = reinterpret_cast<uint32_t*>(header->conditions);
+  for (size_t at = 0; at < 2 * sizeof(pthread_cond_t) / sizeof(uint32_t); ++at) {
+    for (const int wake : {FUTEX_WAKE, FUTEX_WAKE_PRIVATE}) syscall(SYS_futex, words + at, wake, INT_MAX, 0, 0, 0);
+  }
+}
+
 }  // namespace
 
 int OpenDoorbell(uint32_t* number) {
@@ -64,6 +87,8 @@ int Threads::Start(void (*body)(Threads&)) {
     Threads& self = *job->first;
     pthread_setname_np(pthread_self(), "ipc-bipc");
     job->second(self);
+    // What this thread wrote on its way out may have caught another.
+    if (self.evicted_) self.ClearConditions();
     --self.running_;
     return nullptr;
   };
@@ -107,12 +132,8 @@ void Threads::RunListener(Side side) {
     listener_work_[side].wait(lock, [&] { return stopping_ || wanted_[side]; });
     if (stopping_) return;
     RingDoorbell(doorbell_, number_);
-    // The deadline is what ends a wait once the segment has been truncated, or we have been evicted.
-    timespec deadline;
-    clock_gettime(CLOCK_REALTIME, &deadline);
-    ++deadline.tv_sec;
     listening_[side] = true;
-    const bool signalled = pthread_cond_timedwait(condition, mutex_.native_handle(), &deadline) == 0;
+    const bool signalled = WaitASecond(condition, mutex_.native_handle());
     listening_[side] = false;
     if (!signalled || wanted_[side] || stopping_) continue;
     // That signal was meant for another waiter.
@@ -166,17 +187,18 @@ bool Threads::Stop() {
 
 // A stuck thread sleeps on a word of a condition variable. Woken through a second mapping, it finds zeros, and leaves.
 void Threads::Evict() {
-  auto* shared = static_cast<Header*>(mremap(HeaderOf(segment_), 0, sizeof(Header), MREMAP_MAYMOVE));
-  mmap(segment_->data, sizeof(Header), PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
+  void* shared = mremap(segment_->data, 0, sizeof(Header), MREMAP_MAYMOVE);
+  constexpr int kFlags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED;
+  evicted_ = mmap(segment_->data, sizeof(Header), PROT_READ | PROT_WRITE, kFlags, -1, 0) != MAP_FAILED;
+  if (evicted_) ClearConditions();
   if (shared == MAP_FAILED) return;
-  auto* words = reinterpret_cast<uint32_t*>(shared->conditions);
-  auto* own_words = reinterpret_cast<uint32_t*>(HeaderOf(segment_)->conditions);
-  for (size_t at = 0; at < 2 * sizeof(pthread_cond_t) / sizeof(uint32_t); ++at) {
-    syscall(SYS_futex, words + at, FUTEX_WAKE, INT_MAX, nullptr, nullptr, 0);
-    // A corrupt condition variable may claim to be private.
-    syscall(SYS_futex, own_words + at, FUTEX_WAKE_PRIVATE, INT_MAX, nullptr, nullptr, 0);
-  }
+  WakeEveryWord(static_cast<Header*>(shared));
   munmap(shared, sizeof(Header));
+}
+
+void Threads::ClearConditions() {
+  for (auto& condition : HeaderOf(segment_)->conditions) condition = PTHREAD_COND_INITIALIZER;
+  WakeEveryWord(HeaderOf(segment_));
 }
 
 }  // namespace ipc::bipc

@@ -1,14 +1,9 @@
 import { beforeAll, describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
-import { execFile } from "node:child_process"
-import { createHash } from "node:crypto"
-import { existsSync, mkdirSync, readFileSync, renameSync } from "node:fs"
-import { join } from "node:path"
-import { promisify } from "node:util"
 import { start } from "../../../test/support/child.ts"
+import { compile as compileProgram, hasBoost } from "../../../test/support/compile.ts"
 import { seeded } from "../../../test/support/random.ts"
 import { uniqueName } from "../../../test/support/resources.ts"
-import { available } from "../../../test/support/tools.ts"
 import { Arena, Layout } from "../src/index.ts"
 import {
   borrowObject,
@@ -21,20 +16,8 @@ import {
 import { lendingPair } from "./pair.ts"
 import { change, checkPool, handleOf, MiB, offsetOf, Table, toJson } from "./support.ts"
 
-const hasBoost = available(existsSync("/usr/include/boost/interprocess"), "Boost (Debian package libboost1.81-dev)")
-
-const cache = join(import.meta.dirname, "../../../node_modules/.cache")
-
-const compile = async (name: string) => {
-  const [source, header] = [join(import.meta.dirname, `${name}.cpp`), join(import.meta.dirname, "table.h")]
-  const digest = createHash("sha256").update(readFileSync(source)).update(readFileSync(header)).digest("hex")
-  const output = join(cache, `${name}-${digest.slice(0, 16)}`)
-  if (existsSync(output)) return output
-  mkdirSync(cache, { recursive: true })
-  await promisify(execFile)("c++", ["-std=c++17", "-pthread", source, "-o", `${output}.draft`, "-lrt"])
-  renameSync(`${output}.draft`, output)
-  return output
-}
+const compile = (name: string) =>
+  compileProgram(new URL(`${name}.cpp`, import.meta.url), new URL("table.h", import.meta.url))
 
 let program = ""
 
@@ -54,7 +37,7 @@ const setUp = Effect.fnUntraced(function* (creator: string) {
   return { ...boost, arena, pool: classicPoolOf(arena)! }
 })
 
-describe.skipIf(!hasBoost || process.arch !== "x64")("a classic pool shared with real Boost", () => {
+describe.skipIf(!hasBoost() || process.arch !== "x64")("a classic pool shared with real Boost", () => {
   beforeAll(async () => {
     program = await compile("boost_peer")
   }, 180_000)
@@ -190,7 +173,7 @@ describe.skipIf(!hasBoost || process.arch !== "x64")("a classic pool shared with
   )
 })
 
-it.live.skipIf(!hasBoost)(
+it.live.skipIf(!hasBoost())(
   "real Boost reads and changes nested containers through SHM-jemalloc's pointers",
   () =>
     Effect.gen(function* () {

@@ -1,13 +1,16 @@
-import { ProtocolNegotiator } from "#core"
+import { ProtocolNegotiator, TransportError } from "#core"
 import { noBytes } from "../pipe/bytes.ts"
 import { BLOB, type FrameKind, Outlet, PING, SENT } from "../pipe/Outlet.ts"
 import { COMMAND_BYTES, commands, versionCommand } from "./CommandDecoder.ts"
 import { type Handle, SEND, WOULD_BLOCK } from "./Handle.ts"
 
+const STALL_MILLIS = 250
+
 export class MqOutlet extends Outlet {
   readonly #handle: Handle
   /** The empty message that announces a command has gone, so the command must come next. */
   #isMidCommand = false
+  #stallTimer: NodeJS.Timeout | undefined = undefined
 
   constructor(handle: Handle) {
     super(handle.resource, { maxBlobSize: handle.messageSize, maxDescriptors: 0, backlogLimit: 128 * 1024 })
@@ -15,6 +18,26 @@ export class MqOutlet extends Outlet {
     handle.onReady[SEND] = () => this.pump()
     this.submit(BLOB, noBytes, 0, 0, undefined)
     this.submit(BLOB, versionCommand(ProtocolNegotiator.current.max), 0, COMMAND_BYTES, undefined)
+  }
+
+  /**
+   * For a closing Scope. A receiver that closes says so only by removing the queue's name, and a sweep can do that to a
+   * live one, so it counts as gone once it has also stopped reading.
+   */
+  giveUpOnClosedReceiver(): void {
+    let backlog = this.backlogBytes
+    this.#stallTimer = setInterval(() => {
+      this.pump()
+      if (this.backlogBytes === backlog && !this.#handle.isNamed) {
+        this.fail(new TransportError.LowLvlTransportHosedCannotSend({ resource: this.resource }))
+      }
+      backlog = this.backlogBytes
+    }, STALL_MILLIS).unref()
+  }
+
+  override close(): void {
+    clearInterval(this.#stallTimer)
+    super.close()
   }
 
   protected override transmit(kind: FrameKind, bytes: Uint8Array, start: number, end: number): number {

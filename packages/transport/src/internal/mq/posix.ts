@@ -74,6 +74,12 @@ const mountPoint = (): string | undefined =>
 
 const ALL_QUEUES = "posix queues"
 
+const namesIn = (folder: string | undefined): Effect.Effect<Array<string>, SystemError> => {
+  if (folder !== undefined) return trySystem(ALL_QUEUES, () => readdirSync(folder))
+  const detail = "they cannot be listed, as /dev/mqueue is not mounted; run `mount -t mqueue none /dev/mqueue`"
+  return Effect.fail(systemError(-errno.ENOENT, "opendir", ALL_QUEUES, detail))
+}
+
 export const posix: Backend = {
   kind: "posix",
   create: (name, blueprint) =>
@@ -92,16 +98,14 @@ export const posix: Backend = {
       return fd < 0 ? systemError(fd, "mq_open", resource) : Watcher.open(fd, resource)
     }),
   unlink: (name) => native.mqUnlink(name),
-  list: Effect.flatMap(trySystem(ALL_QUEUES, mountPoint), (mounted) => {
-    if (mounted !== undefined) return trySystem(ALL_QUEUES, () => readdirSync(mounted))
-    return Effect.acquireUseRelease(
-      Effect.sync(() => native.mqOpenFolder()),
-      (fd) => {
-        if (fd >= 0) return trySystem(ALL_QUEUES, () => readdirSync(`/proc/self/fd/${fd}`))
-        const detail = "they cannot be listed, as /dev/mqueue is not mounted; run `mount -t mqueue none /dev/mqueue`"
-        return Effect.fail(systemError(-errno.ENOENT, "opendir", ALL_QUEUES, detail))
-      },
-      (fd) => Effect.sync(() => closeDescriptors([fd])),
-    )
-  }),
+  // A mount of our own comes first: one that was inherited may show another IPC namespace's queues.
+  list: Effect.acquireUseRelease(
+    Effect.sync(() => native.mqOpenFolder()),
+    (fd) =>
+      Effect.flatMap(
+        trySystem(ALL_QUEUES, () => (fd >= 0 ? `/proc/self/fd/${fd}` : mountPoint())),
+        namesIn,
+      ),
+    (fd) => Effect.sync(() => closeDescriptors([fd])),
+  ),
 }

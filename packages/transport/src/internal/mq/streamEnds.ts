@@ -63,7 +63,11 @@ export const startOutlet = (
 ): Effect.Effect<Outlet, never, Scope.Scope> =>
   Effect.acquireRelease(
     Effect.sync(() => new MqOutlet(handle)),
-    (outlet, exit) => flushAndClose(outlet, inlet, settings, exit),
+    (outlet, exit) =>
+      Effect.suspend(() => {
+        outlet.giveUpOnClosedReceiver()
+        return flushAndClose(outlet, inlet, settings, exit)
+      }),
   )
 
 export interface QueuePortOptions {
