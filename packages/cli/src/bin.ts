@@ -1,23 +1,18 @@
 #!/usr/bin/env node
-import * as NodeRuntime from "@effect/platform-node/NodeRuntime"
-import * as NodeServices from "@effect/platform-node/NodeServices"
-import * as CliError from "effect/cli/CliError"
+// Nothing imported here or in commands/ loads the addon: --help is quick, and `doctor` can say that it is missing.
+import * as NodeRuntime from "@effect/platform-node-shared/NodeRuntime"
 import * as Command from "effect/cli/Command"
 import * as Effect from "effect/Effect"
 import { decode } from "./commands/decode.ts"
+import { demo } from "./commands/demo.ts"
 import { generate } from "./commands/generate.ts"
+import { environment, reportFailure, version } from "./environment.ts"
 
 Command.make("effect-ipc").pipe(
-  Command.withSubcommands([generate, decode]),
-  Command.run({ version: "0.1.0" }),
-  Effect.catchIf(
-    (error) => !CliError.isCliError(error),
-    (error) =>
-      Effect.sync(() => {
-        console.error(error.message)
-        process.exitCode = 1
-      }),
-  ),
-  Effect.provide(NodeServices.layer),
+  Command.withDescription("Zero-copy messages between processes on one Linux machine"),
+  Command.withSubcommands([demo, generate, decode]),
+  Command.run({ version }),
+  Effect.catch(reportFailure),
+  Effect.provide(environment),
   NodeRuntime.runMain,
 )

@@ -1,16 +1,11 @@
-import { Capnp, CapnpError } from "#capnp"
-import { printable } from "#core/internal"
+import { printable } from "#core/text"
 import * as Argument from "effect/cli/Argument"
 import * as Command from "effect/cli/Command"
-import * as Flag from "effect/cli/Flag"
 import * as Effect from "effect/Effect"
-import * as Option from "effect/Option"
 import * as Stdio from "effect/Stdio"
 import * as Stream from "effect/Stream"
-import { compiler, importPaths, toggle } from "./schemaFlags.ts"
-
-const limit = (name: string, description: string): Flag.Flag<number | undefined> =>
-  Flag.Int(name).pipe(Flag.withDescription(description), Flag.optional, Flag.map(Option.getOrUndefined))
+import { load } from "../Failure.ts"
+import { importPaths, limit, toggle } from "./flags.ts"
 
 export const decode = Command.make(
   "decode",
@@ -25,8 +20,15 @@ export const decode = Command.make(
     maxTraversalBytes: limit("max-traversal-bytes", "How many bytes reading a message may visit"),
     maxMessageBytes: limit("max-message-bytes", "How large a message may be"),
   },
-  Effect.fnUntraced(function* ({ schema, name, importPaths, json, ...options }) {
-    const { loadType, toJson } = yield* compiler
+  Effect.fnUntraced(function* ({
+    schema,
+    name,
+    importPaths,
+    json,
+    ...options
+  }): Effect.fn.Return<void, Error, Stdio.Stdio> {
+    const { Capnp, CapnpError } = yield* load(() => import("#capnp"))
+    const { loadType, toJson } = yield* load(() => import("#capnp/compiler"))
     const type = yield* loadType(schema, name, importPaths)
     const stdio = yield* Stdio.Stdio
     // JSON lets through some characters that a terminal acts on.

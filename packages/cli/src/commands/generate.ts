@@ -1,11 +1,12 @@
-import { printable } from "#core/internal"
+import { printable } from "#core/text"
 import * as Argument from "effect/cli/Argument"
 import * as Command from "effect/cli/Command"
 import * as Flag from "effect/cli/Flag"
-import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { compiler, importPaths, toggle } from "./schemaFlags.ts"
+import { load } from "../Failure.ts"
+import { print } from "../output.ts"
+import { importPaths, toggle } from "./flags.ts"
 
 export const generate = Command.make(
   "generate",
@@ -30,10 +31,9 @@ export const generate = Command.make(
     json: toggle("json", "Print the paths as a JSON object"),
   },
   Effect.fnUntraced(function* ({ json, output, ...options }) {
-    const files = yield* (yield* compiler).generate({ ...options, outputDirectory: Option.getOrUndefined(output) })
-    yield* Console.log(
-      json ? printable(JSON.stringify({ files })) : files.map((file) => `Wrote ${printable(file)}`).join("\n"),
-    )
+    const compiler = yield* load(() => import("#capnp/compiler"))
+    const files = yield* compiler.generate({ ...options, outputDirectory: Option.getOrUndefined(output) })
+    yield* print({ files }, json, () => files.map((file) => `Wrote ${printable(file)}`))
   }),
 ).pipe(
   Command.withDescription("Write a typed module, X.capnp.ts, for each Cap'n Proto schema"),

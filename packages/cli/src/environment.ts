@@ -1,0 +1,62 @@
+// What every command runs in: its services, and how it ends.
+// They come from the package that @effect/platform-node re-exports them from, which needs neither redis nor undici.
+import { printable } from "#core/text"
+import * as NodeChildProcessSpawner from "@effect/platform-node-shared/NodeChildProcessSpawner"
+import * as NodeFileSystem from "@effect/platform-node-shared/NodeFileSystem"
+import * as NodePath from "@effect/platform-node-shared/NodePath"
+import * as NodeStdio from "@effect/platform-node-shared/NodeStdio"
+import * as NodeTerminal from "@effect/platform-node-shared/NodeTerminal"
+import * as CliConfig from "effect/cli/CliConfig"
+import * as CliError from "effect/cli/CliError"
+import * as CliOutput from "effect/cli/CliOutput"
+import type * as Command from "effect/cli/Command"
+import * as GlobalFlag from "effect/cli/GlobalFlag"
+import * as Console from "effect/Console"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Logger from "effect/Logger"
+import { readFileSync } from "node:fs"
+
+const FAILED = 1
+const MISUSED = 2
+
+export const version: string = JSON.parse(
+  readFileSync(new URL("../../../package.json", import.meta.url), "utf8"),
+).version
+
+/** A mistake in the arguments goes to standard error alone, without the whole help. */
+const presenter: CliOutput.Presenter = {
+  present: (event) =>
+    event._tag === "InvalidInvocation"
+      ? Console.error(
+          [
+            ...event.errors.map((error) => `effect-ipc: ${printable(error.message.replace(/\s*\n\s*/g, " "))}`),
+            `See \`${event.commandPath.join(" ")} --help\`.`,
+          ].join("\n"),
+        )
+      : CliOutput.defaultPresenter.present(event),
+}
+
+export const environment: Layer.Layer<Command.Environment> = Layer.provideMerge(
+  NodeChildProcessSpawner.layer,
+  Layer.mergeAll(
+    NodeFileSystem.layer,
+    NodePath.layer,
+    NodeStdio.layer,
+    NodeTerminal.layer,
+    CliOutput.layerPresenter(presenter),
+    CliConfig.layer({ builtIns: [GlobalFlag.Help, GlobalFlag.Version, GlobalFlag.Completions, GlobalFlag.LogLevel] }),
+    Layer.succeed(Logger.LogToStderr, true),
+  ),
+)
+
+export const setFailed: Effect.Effect<void> = Effect.sync(() => {
+  process.exitCode = FAILED
+})
+
+export const reportFailure = (error: { readonly message: string }): Effect.Effect<void> =>
+  CliError.isCliError(error)
+    ? Effect.sync(() => {
+        if (error._tag !== "ShowHelp" || error.errors.length > 0) process.exitCode = MISUSED
+      })
+    : Effect.andThen(Console.error(`effect-ipc: ${error.message}`), setFailed)

@@ -1,0 +1,40 @@
+import { spawn, type SpawnOptions } from "node:child_process"
+import { mkdtempSync, rmSync } from "node:fs"
+import { tmpdir } from "node:os"
+import { join } from "node:path"
+import { fileURLToPath } from "node:url"
+import { afterAll } from "vitest"
+import { userNode } from "../../../test/support/child.ts"
+
+export const root = fileURLToPath(new URL("../../../", import.meta.url))
+
+/** The built command, which `npm test` brings up to date: it starts several times faster than the source. */
+export const bin = join(root, "packages/cli/dist/bin.js")
+
+export const launch = (command: string, args: ReadonlyArray<string>, options: SpawnOptions = {}) => {
+  const child = spawn(command, args, { ...options, stdio: "pipe" })
+  const output = { stdout: "", stderr: "" }
+  child.stdout.setEncoding("utf8").on("data", (text) => (output.stdout += text))
+  child.stderr.setEncoding("utf8").on("data", (text) => (output.stderr += text))
+  child.stdin.on("error", () => {})
+  const done = new Promise<{ status: number | string; stdout: string; stderr: string }>((resolve) =>
+    child.on("close", (status, signal) => resolve({ status: status ?? signal!, ...output })),
+  )
+  return { child, output, done }
+}
+
+export const cli = (args: ReadonlyArray<string>, options: SpawnOptions & { input?: string | Uint8Array } = {}) => {
+  const { child, done } = launch(userNode, [bin, ...args], options)
+  child.stdin.end(options.input)
+  return done
+}
+
+export const lastJson = ({ stdout, stderr }: { stdout: string; stderr: string }) =>
+  JSON.parse(stdout.trimEnd().split("\n").at(-1) || JSON.stringify({ stderr }))
+
+/** A folder that lasts as long as the test file. */
+export const scratchFolder = () => {
+  const folder = mkdtempSync(join(tmpdir(), "effect-ipc-test-"))
+  afterAll(() => rmSync(folder, { recursive: true, force: true }))
+  return folder
+}
