@@ -58,7 +58,7 @@ export interface Welcome<Metadata extends Capnp.Any> {
  */
 export interface Options<Metadata extends Capnp.Any> extends Session.Options<Metadata> {
   /** Decides the answer to each log-in. If it fails, the client is refused as not allowed. */
-  readonly welcome?: ((logIn: LogIn<Metadata>) => Effect.Effect<Welcome<Metadata>, unknown>) | undefined
+  readonly welcome?: ((logIn: LogIn<Metadata>) => Effect.Effect<Welcome<Metadata> | void, unknown>) | undefined
   /** Told of each log-in that is refused or breaks off. The server goes on. */
   readonly onRefused?: ((reason: Session.LogInError, peer: Credentials.Credentials) => Effect.Effect<void>) | undefined
   /** The most clients that are logging in or waiting for `accept`. More wait to be let in. Default 512. */

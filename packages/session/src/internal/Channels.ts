@@ -77,10 +77,10 @@ export class Channels {
   }
 
   create(): Effect.Effect<Offer, ChannelError> {
-    return this.#inOwnScope((scope, resource) =>
+    return this.#inOwnScope((scope, resource, number) =>
       Effect.gen({ self: this }, function* () {
         const { config } = this.#terms
-        const name = (direction: string): string => this.#queueName(direction, this.#count)
+        const name = (direction: string): string => this.#queueName(direction, number)
         const names = this.#queueKind ? { clientToServer: name("c2s"), serverToClient: name("s2c") } : noQueues
         const [ours, handle] = this.#hasSocket ? yield* socketPair(resource) : []
         const mode = Permissions.resourceMode(config.permissions)
@@ -142,13 +142,14 @@ export class Channels {
   }
 
   #inOwnScope<A, E>(
-    make: (scope: Scope.Closeable, resource: string) => Effect.Effect<A, E, Scope.Scope>,
+    make: (scope: Scope.Closeable, resource: string, number: number) => Effect.Effect<A, E, Scope.Scope>,
   ): Effect.Effect<A, E> {
     return Effect.uninterruptible(
       Effect.flatMap(Scope.fork(this.#scope), (scope) => {
         const { serverApp, clientApp } = this.#terms.owner
-        const resource = `channel ${++this.#count} between ${quote(serverApp)} and ${quote(clientApp)}`
-        return Effect.onError(Scope.provide(make(scope, resource), scope), (cause) =>
+        const number = ++this.#count
+        const resource = `channel ${number} between ${quote(serverApp)} and ${quote(clientApp)}`
+        return Effect.onError(Scope.provide(make(scope, resource, number), scope), (cause) =>
           Scope.close(scope, Exit.failCause(cause)),
         )
       }),

@@ -97,10 +97,10 @@ const decide = Effect.fnUntraced(function* (
   }
   if (welcome === undefined) return { logIn, payload: config.metadata, channels: config.channels }
   return yield* Effect.suspend(() => welcome(logIn)).pipe(
-    Effect.map(({ metadata, channels = config.channels }) => ({
+    Effect.map((answer) => ({
       logIn,
-      payload: encodeMetadata(config.metadataType, metadata) ?? config.metadata,
-      channels: integer("channels", channels, 0),
+      payload: encodeMetadata(config.metadataType, answer?.metadata) ?? config.metadata,
+      channels: integer("channels", answer?.channels ?? config.channels, 0),
     })),
     Effect.tapDefect((defect) => log("Error", `${resource}: welcome died`, defect)),
     Effect.sandbox,

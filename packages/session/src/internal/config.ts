@@ -1,5 +1,6 @@
 // Apps and options, checked and with their defaults filled in, before anything is created.
 import { Capnp, CapnpError, CapnpRuntime } from "#capnp"
+import { messageOf } from "#capnp/internal"
 import { Permissions, SessionError } from "#core"
 import { quote, toMillis } from "#core/internal"
 import { defaultSettings, ringsAreSupported, type Settings } from "#transport/internal"
@@ -106,9 +107,19 @@ const existingDirectory = (path: string): string => {
   return reject("runDirectory", `${quote(path)} is not a directory that this user can see; create it first`)
 }
 
+/** A master channel takes twice this in one message, since far pointers can make the copy that is sent larger. */
+export const MAX_METADATA_BYTES = 512 * 1024
+
 /** Throws a CapnpError. */
-export const encodeMetadata = (type: Capnp.Any, init: unknown): Capnp.AnyPointer | undefined =>
-  init === undefined ? undefined : Capnp.anyPointer(type, init as never)
+export const encodeMetadata = (type: Capnp.Any, init: unknown): Capnp.AnyPointer | undefined => {
+  if (init === undefined) return undefined
+  const pointer = Capnp.anyPointer(type, init as never)
+  const message = messageOf(pointer)!
+  const bytes = (message.builder ?? message).byteLength
+  if (bytes <= MAX_METADATA_BYTES) return pointer
+  const detail = `it takes ${bytes} bytes, and metadata may take ${MAX_METADATA_BYTES}`
+  throw new CapnpError.InvalidValue({ field: type.name, detail })
+}
 
 const metadataOf = (type: Capnp.Any, init: unknown): Capnp.AnyPointer | undefined => {
   try {

@@ -9,13 +9,12 @@ import * as Exit from "effect/Exit"
 import * as Queue from "effect/Queue"
 import * as Scope from "effect/Scope"
 import type { SessionEnd } from "../Session.ts"
-import type { Config } from "./config.ts"
+import { type Config, MAX_METADATA_BYTES } from "./config.ts"
 import { MasterBody } from "./masterSchema.ts"
 
 export type MasterMessage = StructuredChannel.Message<MasterBody>
 
-/** Bounds the metadata of a log-in or a channel. */
-const MAX_MESSAGE_BYTES = 2 ** 20
+const MAX_MESSAGE_BYTES = 2 * MAX_METADATA_BYTES + 4096
 /** Requests that we have not got to yet, beyond the init channels. An effect-ipc peer has at most 16 in flight. */
 const MAX_BACKLOG = 256
 

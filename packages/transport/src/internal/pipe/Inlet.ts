@@ -56,6 +56,11 @@ export abstract class Inlet implements Spinnable {
   abstract sleep(): boolean
   stayAwake(): void {}
 
+  /** Whether the peer is known to send no more, though input may be left. */
+  get isEnding(): boolean {
+    return this.#ending !== undefined
+  }
+
   /** Whether a frame is at hand. It stays until `advance`. */
   peek(): boolean {
     if (this.#hasFrame) return true

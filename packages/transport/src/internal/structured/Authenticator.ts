@@ -27,6 +27,11 @@ export class Authenticator {
     return this.#phase === "loggedIn"
   }
 
+  /** Whether the peer may have sent several messages. A server may as soon as it has answered. */
+  get peerMaySend(): boolean {
+    return this.#phase === "loggedIn" || this.#phase === "awaitingResponse"
+  }
+
   maySend(originating: number): boolean {
     const phase = this.#phase
     return (

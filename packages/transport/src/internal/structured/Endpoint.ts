@@ -126,6 +126,7 @@ export class Endpoint {
     const end = this.#intake.end
     if (end !== undefined) return this.#finish(end)
     if (!inbox.isFull) this.#intake.listen(this.#isAwaited || this.requests.size > 0)
+    else if (this.#inlets.some((inlet) => inlet.isEnding)) inbox.makeRoomForTheRest()
   }
 
   /** Ends both directions, because the peer broke the protocol. */
@@ -140,6 +141,7 @@ export class Endpoint {
   /** Fails every wait, and releases every message, whether it was taken, waiting, or still in a pipe. */
   close(): void {
     const closed = new TransportError.ObjectShutdownAbortedCompletionHandler({ resource: this.resource })
+    this.#outbox.closed = closed
     if (this.inbox.end === undefined) this.#returnUnread()
     this.inbox.releaseAll()
     this.#finish(closed)

@@ -7,6 +7,10 @@ export interface InboxLimits {
   readonly maxUnclaimedBytes: number
 }
 
+/** More than the pipes of a channel can hold: in messages, and in the memory that they may lend. */
+const REST_COUNT = 2 ** 16
+const REST_BYTES = 2 ** 36
+
 /** Every message of a channel that has arrived and has not been taken, by who will take it. */
 export class Inbox {
   /** Why no more will come. */
@@ -15,7 +19,8 @@ export class Inbox {
   /** Messages of the kinds that nobody has claimed. */
   readonly rest: Mailbox
 
-  readonly #limits: InboxLimits
+  #limits: InboxLimits
+  #tookTheRest = false
   readonly #onRoom: () => void
   readonly #claims = new Map<string | undefined, Mailbox>()
   readonly #mailboxes = new Set<Mailbox>()
@@ -31,6 +36,15 @@ export class Inbox {
 
   get isFull(): boolean {
     return this.#count >= this.#limits.maxUnclaimed || this.#bytes >= this.#limits.maxUnclaimedBytes
+  }
+
+  /** For when the peer has gone: its end is behind what is still in the pipes, and requests are waiting for it. */
+  makeRoomForTheRest(): void {
+    if (this.#tookTheRest) return
+    this.#tookTheRest = true
+    const { maxUnclaimed, maxUnclaimedBytes } = this.#limits
+    this.#limits = { maxUnclaimed: maxUnclaimed + REST_COUNT, maxUnclaimedBytes: maxUnclaimedBytes + REST_BYTES }
+    this.#onRoom()
   }
 
   charge(count: number, bytes: number): void {

@@ -92,12 +92,18 @@ export class Intake {
   #nextFrom(lane: Lane): Arrival | undefined {
     const arrival = (lane.held ??= this.#assemble(lane))
     if (arrival === undefined) return undefined
+    if (arrival.id > this.#nextId && this.#lanes.length === 2 && this.#authenticator.peerMaySend) return undefined
+    const { resource } = lane.inlet
+    this.#authenticator.check(arrival)
     if (arrival.notice === undefined) {
-      if (arrival.id > this.#nextId && this.#lanes.length === 2 && this.#authenticator.isLoggedIn) return undefined
       if (arrival.id !== this.#nextId) {
-        throw misusedSchema(lane.inlet.resource, `message ${arrival.id} came in place of ${this.#nextId}`)
+        throw misusedSchema(resource, `message ${arrival.id} came in place of ${this.#nextId}`)
       }
       this.#nextId++
+    } else if (arrival.notice === null) {
+      throw new StructuredError.StructChannelInternalProtocolInternalMsgTypeUnknown({ resource })
+    } else if (arrival.originating === 0) {
+      throw misusedSchema(resource, "a notice names no message")
     }
     lane.held = undefined
     return arrival
@@ -119,11 +125,6 @@ export class Intake {
       if (lane.needsDescriptor && arrival.descriptors === undefined) {
         throw new StructuredError.StructChannelInternalProtocolMismatchGotNoHndl({ resource })
       }
-      this.#authenticator.check(arrival)
-      if (arrival.notice === null)
-        throw new StructuredError.StructChannelInternalProtocolInternalMsgTypeUnknown({ resource })
-      if (arrival.notice !== undefined && arrival.originating === 0)
-        throw misusedSchema(resource, "a notice names no message")
       return arrival
     }
     return undefined

@@ -63,11 +63,14 @@ export class Mailbox {
   }
 
   /** Hands the next message to `use`, in the same step that takes it. */
-  taking<A, E, R>(use: (message: Received) => Effect.Effect<A, E, R>): Effect.Effect<A, E | ChannelEnd, R> {
+  taking<A, E, R>(
+    use: (message: Received) => Effect.Effect<A, E, R>,
+    onEnd: (end: ChannelEnd) => Effect.Effect<A, E | ChannelEnd> = Effect.fail,
+  ): Effect.Effect<A, E | ChannelEnd, R> {
     const attempt = (): Effect.Effect<A, E | ChannelEnd, R> => {
       if (this.#start < this.#end) return use(this.shift())
       const { end } = this.#inbox
-      return end === undefined ? later : Effect.fail(end)
+      return end === undefined ? later : onEnd(end)
     }
     const later = Effect.flatMap(this.waiters.wait, attempt)
     return Effect.suspend(() => (shouldYield() ? Effect.flatMap(Effect.yieldNow, attempt) : attempt()))

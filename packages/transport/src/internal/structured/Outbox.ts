@@ -35,6 +35,8 @@ const readerOf = ({ builder }: Draft): MessageReader =>
 
 /** The sending half of a structured channel. */
 export class Outbox {
+  /** Set when the channel's Scope closes, which its pipes may outlive. */
+  closed: SendError | undefined = undefined
   readonly #type: Capnp.Any
   readonly #outlets: Outlets
   readonly #backing: Backing
@@ -66,7 +68,7 @@ export class Outbox {
     }
     if (shouldYield()) return Effect.flatMap(Effect.yieldNow, () => again(content))
     if (!outlet.isReady) return Effect.suspend(() => whenReady(outlet, () => again(content)))
-    const refusal = outlet.refusal
+    const refusal = this.closed ?? outlet.refusal
     if (refusal !== undefined) return Effect.fail(refusal)
     if (!this.#authenticator.maySend(originating)) return invalid(outlet.resource, "the log-in is not complete")
 

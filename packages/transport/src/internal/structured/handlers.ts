@@ -32,40 +32,46 @@ export const claiming = <A, E, R>(
     (mailbox) => Effect.sync(() => inbox.unclaim(mailbox)),
   )
 
-/** Marks the channel's own end, which a handler's error of the same kind must not be taken for. */
-const isEndOf = ({ inbox }: Endpoint, error: unknown): boolean => error === inbox.end
-
 const repeat = (
   step: Effect.Effect<unknown, unknown, unknown>,
   goOn: () => boolean,
 ): Effect.Effect<void, unknown, unknown> => Effect.whileLoop({ while: goOn, body: () => step, step: () => {} })
 
+const outcomeOf = (end: ChannelEnd): Exit.Exit<void, ChannelEnd> =>
+  end._tag === "ReceivesFinishedCannotReceive" ? Exit.void : Exit.fail(end)
+
+const oneByOne = (mailbox: Mailbox, run: Handler): Effect.Effect<void, unknown, unknown> => {
+  let isOver = false
+  const step = mailbox.taking(run, (end) => {
+    isOver = true
+    return outcomeOf(end)
+  })
+  return repeat(step, () => !isOver)
+}
+
 /**
  * A pool that grows only while all its fibers are busy. Handlers that never suspend thus cost no fork, and yet up to
  * `limit` can run at once. It ends when the last has.
  */
-const inPool = (
-  endpoint: Endpoint,
-  mailbox: Mailbox,
-  run: Handler,
-  limit: number,
-): Effect.Effect<void, unknown, unknown> =>
+const inPool = (mailbox: Mailbox, run: Handler, limit: number): Effect.Effect<void, unknown, unknown> =>
   Effect.scopedWith((scope) => {
     const done = Deferred.makeUnsafe<void, unknown>()
     let workers = 0
     let busy = 0
     const start: Effect.Effect<unknown, never, unknown> = Effect.suspend(() => {
       workers++
-      let isSpare = false
-      const step = mailbox.taking((message) => {
-        const handled = Effect.map(run(message), () => (isSpare = workers - --busy > 2) && workers--)
-        return ++busy === workers && workers < limit ? Effect.andThen(start, handled) : handled
-      })
-      return repeat(step, () => !isSpare).pipe(
-        Effect.catchIf(
-          (error) => isEndOf(endpoint, error) && --workers > 0,
-          () => Effect.void,
-        ),
+      let isOver = false
+      const step = mailbox.taking<unknown, unknown, unknown>(
+        (message) => {
+          const handled = Effect.map(run(message), () => (isOver = workers - --busy > 2) && workers--)
+          return ++busy === workers && workers < limit ? Effect.andThen(start, handled) : handled
+        },
+        (end) => {
+          isOver = true
+          return --workers > 0 ? Effect.void : Deferred.done(done, outcomeOf(end))
+        },
+      )
+      return repeat(step, () => !isOver).pipe(
         Effect.catchCause((cause) => Deferred.done(done, Exit.failCause(cause))),
         Effect.forkIn(scope),
       )
@@ -79,19 +85,17 @@ export const handle = (
   concurrency: number | "unbounded",
 ): Effect.Effect<void, unknown, unknown> => {
   const limit = concurrency === "unbounded" ? Infinity : concurrency
-  if (!(limit >= 1)) return invalid(endpoint.resource, "concurrency must be 1 or more")
+  if (!(limit >= 1 && Math.floor(limit) === limit)) {
+    return invalid(endpoint.resource, "concurrency must be a whole number, 1 or more")
+  }
   const byKind = new Map(Object.entries(handlers).filter(([, handler]) => handler !== undefined))
   const run: Handler = (message) => {
     const handled = Effect.suspend(() => byKind.get(message.kind!)!(message))
     return message.needsRelease ? Effect.ensuring(handled, message.release) : handled
   }
   return claiming(endpoint, [...byKind.keys()], (mailbox) =>
-    limit === 1 ? repeat(mailbox.taking(run), () => true) : inPool(endpoint, mailbox, run, limit),
+    limit === 1 ? oneByOne(mailbox, run) : inPool(mailbox, run, limit),
   ).pipe(
-    Effect.catchIf(
-      (error) => isEndOf(endpoint, error) && (error as ChannelEnd)._tag === "ReceivesFinishedCannotReceive",
-      () => Effect.void,
-    ),
     // A lazy reader throws when it meets a bad pointer, in the middle of a handler.
     Effect.catchDefect((thrown) => (CapnpError.isCapnpError(thrown) ? Effect.fail(thrown) : Effect.die(thrown))),
   )

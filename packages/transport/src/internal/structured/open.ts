@@ -1,7 +1,7 @@
 import type { Capnp } from "#capnp"
-import { resolveLimits } from "#capnp/internal"
+import { kindsOf, resolveLimits } from "#capnp/internal"
 import { TransportError } from "#core"
-import { within } from "#core/internal"
+import { quote, within } from "#core/internal"
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
@@ -67,6 +67,12 @@ export const openEndpoint = Effect.fnUntraced(function* (
   const start = startOf(options, context)
   if (start === undefined) {
     return yield* invalid(resource, "give one of logIn and token, a UUID other than nil, and only outside a session")
+  }
+  if ("expect" in start && !kindsOf(type).includes(start.expect)) {
+    return yield* invalid(resource, `${type.name} has no kind ${quote(String(start.expect))}`)
+  }
+  if (![undefined, "session", "app", "heap"].includes(options.backing)) {
+    return yield* invalid(resource, "backing must be one of session, app, heap")
   }
   const bounds = { ...defaults }
   for (const name of Object.keys(defaults) as Array<keyof typeof defaults>) {
