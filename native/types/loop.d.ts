@@ -8,4 +8,6 @@ export interface Loop {
   keepAlive(alive: boolean): void
   /** Whether the loop would not block on its next turn: an immediate is queued, say. */
   loopHasWork(): boolean
+  /** If another thread waits for our CPU while one is idle, moves this thread off it. Its affinity is left as it was. */
+  leaveSharedCpu(): boolean
 }

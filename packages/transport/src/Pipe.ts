@@ -81,7 +81,7 @@ export type AcceptError = SystemError | TransportError.ObjectShutdownAbortedComp
  * @since 0.1.0
  */
 export interface Options {
-  /** The longest that a receiver spins before it sleeps. Default 50 microseconds; 0 turns spinning off. */
+  /** The longest that a receiver spins before it sleeps, once spinning has paid off. Default 0.5 ms; 0 turns it off. */
   readonly spin?: Duration.Input | undefined
   /** How long a closing Scope waits for the peer to take what `send` accepted. Default 5 seconds. */
   readonly closeTimeout?: Duration.Input | undefined

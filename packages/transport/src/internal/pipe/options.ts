@@ -14,9 +14,8 @@ export interface Settings {
 const LONGEST_PERIOD = 2 ** 31 - 1
 
 export const defaultSettings: Settings = {
-  // Longer than a sleeping peer takes to wake, or two sleepers would never start spinning. With one core, the peer
-  // cannot run while we spin.
-  spinMillis: availableParallelism() > 1 ? 0.05 : 0,
+  // With one core, the peer cannot run while we spin.
+  spinMillis: availableParallelism() > 1 ? 0.5 : 0,
   closeMillis: 5000,
   endOnClose: true,
 }

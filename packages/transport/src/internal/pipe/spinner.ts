@@ -13,33 +13,50 @@ export interface Spinnable {
   stayAwake(): void
 }
 
+/** Longer than a sleeping peer takes to wake, or two sleepers would never start spinning. */
+const PROBE_MILLIS = 0.06
+/** What a message saves by being spun for. Savings buy longer spins, which ride out the peer's garbage collections. */
+const SAVED_MILLIS = 0.02
 /** After a run of fruitless spins, only one wait in this many tries again. */
 const MAX_BACKOFF = 255
 const SWEEPS_PER_LOOK = 16
+const MOVE_INTERVAL_MILLIS = 1
 
 const spinning: Array<Spin> = []
 let scheduled = false
+let nextMove = 0
+
+/**
+ * Linux often wakes a process on the waker's CPU. Two that take turns then stay there, where spinning only keeps the
+ * peer from answering, and nothing looks unbalanced to the scheduler. So we step aside ourselves.
+ */
+const stepAside = (now: number): boolean => {
+  if (now < nextMove) return false
+  nextMove = now + MOVE_INTERVAL_MILLIS
+  return native.leaveSharedCpu()
+}
 
 /** Decides, wait by wait, whether one pipe spins or sleeps: it spins only while that has been paying off. */
 export class Spin {
   readonly target: Spinnable
-  readonly #budgetMillis: number
+  readonly #longestMillis: number
   #listed = false
   /** 0 until the spinner first reads the clock for this wait. */
-  #deadline = 0
+  #since = 0
+  #savedMillis = 0
   #backoff = 0
   #sleepsLeft = 0
 
-  constructor(target: Spinnable, budgetMillis: number) {
+  constructor(target: Spinnable, longestMillis: number) {
     this.target = target
-    this.#budgetMillis = budgetMillis
+    this.#longestMillis = longestMillis
   }
 
   /** Has the target notified, later, once it has input. */
   wait(): void {
-    this.#deadline = 0
+    this.#since = 0
     if (this.#listed) return
-    if (this.#budgetMillis === 0) return this.sleep()
+    if (this.#longestMillis === 0) return this.sleep()
     if (this.#sleepsLeft > 0) {
       this.#sleepsLeft--
       return this.sleep()
@@ -53,7 +70,9 @@ export class Spin {
     if (!this.#listed && this.target.sleep()) this.#list()
   }
 
-  hit(): void {
+  hit(now: number): void {
+    const spent = this.#since === 0 ? 0 : now - this.#since
+    this.#savedMillis = Math.max(0, Math.min(this.#savedMillis + SAVED_MILLIS - spent, this.#longestMillis))
     this.#listed = false
     this.#backoff >>= 1
     this.target.notify()
@@ -61,8 +80,14 @@ export class Spin {
 
   /** True if the time is up and the target now sleeps. */
   givesUp(now: number): boolean {
-    if (this.#deadline === 0) this.#deadline = now + this.#budgetMillis
-    if (now < this.#deadline || this.target.sleep()) return false
+    if (this.#since === 0) this.#since = now
+    if (now - this.#since < Math.min(PROBE_MILLIS + this.#savedMillis, this.#longestMillis)) return false
+    this.#savedMillis = 0
+    if (this.#longestMillis > 0 && !this.target.check() && stepAside(now)) {
+      this.#since = this.#backoff = 0
+      return false
+    }
+    if (this.target.sleep()) return false
     this.#listed = false
     this.#sleepsLeft = this.#backoff
     this.#backoff = Math.min(this.#backoff * 2 + 1, MAX_BACKOFF)
@@ -71,6 +96,7 @@ export class Spin {
 
   #list(): void {
     this.#listed = true
+    this.#since = 0
     spinning.push(this)
     if (scheduled) return
     scheduled = true
@@ -84,13 +110,13 @@ const unlist = (index: number): void => {
 }
 
 /** Backwards, so that a pipe which waits again from within `hit` is not served twice. */
-const sweep = (): boolean => {
+const sweep = (now: number): boolean => {
   let found = false
   for (let index = spinning.length - 1; index >= 0; index--) {
     const spin = spinning[index]!
     if (!spin.target.check()) continue
     unlist(index)
-    spin.hit()
+    spin.hit(now)
     found = true
   }
   return found
@@ -106,10 +132,10 @@ const spinOnce = (): (() => void) => {
     const now = performance.now()
     if (turnIsDue(now)) return runAfterTurn
     giveUpOverdue(now)
-    if (spinning.length === 0 || sweep()) return runAfterMicrotasks
+    if (spinning.length === 0 || sweep(now)) return runAfterMicrotasks
     // A queued fiber may be about to send the very request whose answer we are waiting for.
     if (native.loopHasWork()) return runAfterTurn
-    for (let left = SWEEPS_PER_LOOK; left > 0; left -= spinning.length) if (sweep()) return runAfterMicrotasks
+    for (let left = SWEEPS_PER_LOOK; left > 0; left -= spinning.length) if (sweep(now)) return runAfterMicrotasks
   }
 }
 

@@ -1,0 +1,50 @@
+// Round-trip time against size, beside the other ways for two processes to talk. It redraws the README's chart.
+import { execFileSync } from "node:child_process"
+import { existsSync, writeFileSync } from "node:fs"
+import { fileURLToPath } from "node:url"
+import { chart } from "./chart.ts"
+import { contenders } from "./contenders.ts"
+import { flowIpcSeries } from "./flowIpc.ts"
+import { type Series, sizeName, sizes } from "./sizes.ts"
+
+const path = (relative: string): string => fileURLToPath(new URL(relative, import.meta.url))
+
+if (!existsSync(path("../../peers/node_modules/.package-lock.json"))) {
+  execFileSync("npm", ["ci", "--ignore-scripts", "--prefix", path("../../peers")], { stdio: ["ignore", 2, 2] })
+}
+
+const all: Array<Series> = Object.keys(contenders).map((name) => {
+  const output = execFileSync(process.execPath, [path("measure.js"), name], {
+    encoding: "utf8",
+    stdio: ["ignore", "pipe", "inherit"],
+  })
+  return { name, micros: JSON.parse(output) as Array<number> }
+})
+if (process.env["FLOW_IPC_PEERS"]) all.push(...(await flowIpcSeries(process.env["FLOW_IPC_PEERS"])))
+writeFileSync(path("../../../docs/round-trip.svg"), chart(all))
+
+if (process.argv.includes("--json")) {
+  for (const { name, micros } of all.slice(1)) {
+    sizes.forEach((bytes, index) =>
+      console.log(
+        JSON.stringify({
+          case: `sweep ${sizeName(bytes)} ${name}`,
+          ours: all[0]!.micros[index],
+          baseline: micros[index],
+          unit: "us",
+        }),
+      ),
+    )
+  }
+} else {
+  const row = (name: string, cells: ReadonlyArray<string>): string =>
+    name.padEnd(28) + cells.map((cell) => cell.padStart(11)).join("")
+  console.log(`\n${row("round trip, us", sizes.map(sizeName))}`)
+  for (const { name, micros } of all)
+    console.log(
+      row(
+        name,
+        micros.map((each) => String(Number(each.toPrecision(3)))),
+      ),
+    )
+}
