@@ -28,7 +28,7 @@ const ours = (_tag: "Fetch" | "Copy"): Contender =>
     Messages.connect,
     (channel): Fetch =>
       (bytes) =>
-        Effect.flatMap(channel.request({ _tag, bytes }, { expect: "Blob" }), (blob) => {
+        Effect.flatMap(channel.request({ _tag: _tag as "Fetch", bytes }, { expect: "Blob" }), (blob) => {
           const parts = Array.from(blob.body.parts)
           checkEnds(
             bytes,
