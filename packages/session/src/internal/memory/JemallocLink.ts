@@ -89,8 +89,9 @@ export class JemallocLink implements Link {
 
   /** Takes in the last returns, and makes ours. The result waits until those have been written. */
   close(): Effect.Effect<void> {
-    this.drain()
-    this.lending.close()
+    const { lending } = this
+    for (let before = Infinity; lending.outstanding.lent < before; this.drain()) before = lending.outstanding.lent
+    lending.close()
     return this.#sender === undefined ? Effect.void : Fiber.join(this.#sender)
   }
 

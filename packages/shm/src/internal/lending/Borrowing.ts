@@ -128,9 +128,9 @@ export class Borrowing {
     if (!(Number.isInteger(size) && size > 0 && size <= Math.min(realSize, MAX_MAPPING_BYTES))) {
       return `the peer's pool ${id} has ${realSize} bytes and was announced with ${size}`
     }
-    if (this.mappedPools >= maxBorrowedPools) return `the peer lent over ${maxBorrowedPools} pools (maxBorrowedPools)`
+    if (this.mappedPools >= maxBorrowedPools) return `the peer lent over ${maxBorrowedPools} pools`
     if (this.mappedBytes + size > maxBorrowedBytes) {
-      return `the peer lent over ${maxBorrowedBytes} bytes (maxBorrowedBytes)`
+      return `the peer lent over ${maxBorrowedBytes} bytes`
     }
     return undefined
   }
