@@ -90,29 +90,31 @@ describe.each(["heap", "classic", "jemalloc"] as const)("a session backed by %s"
     { fastPath: false, arenaLimit: 8 * MiB },
     { fastPath: false, arenaLimit: 192 * MiB },
   ]
-  it.live.each(backing === "heap" ? [] : stalls)("suspends a sender whose reader has stalled, and then delivers everything (%o)", (options) =>
-    Effect.gen(function* () {
-      const [ours, theirs] = yield* (yield* setUp(options)).pair
-      const [sender] = yield* channelsOf([ours])
-      const bytes = new Uint8Array(MiB)
-      let sent = 0
-      const sending = yield* Effect.gen(function* () {
-        for (; sent < 150; sent++) yield* sender!.send({ _tag: "Data", index: sent, bytes: bytes.fill(sent, -8) })
-      }).pipe(Effect.forkChild)
-      for (let seen = -1; seen !== sent; yield* Effect.sleep(50)) seen = sent
-      expect(sent).toBeLessThan(70)
-      const [receiver] = yield* channelsOf([theirs])
-      for (let index = 0; index < 150; index++) {
-        const message = yield* receiver!.receive
-        const body = message.body as { index: number; bytes: Uint8Array }
-        expect([body.index, body.bytes.at(-1)]).toEqual([index, index])
-        yield* message.release
-      }
-      yield* Fiber.join(sending)
-      yield* usedFallsTo(ours.arena, 0)
-      const tooLarge = sender!.send({ _tag: "Data", index: 0, bytes: new Uint8Array(options.arenaLimit) })
-      expect((yield* Effect.flip(tooLarge))._tag).toBe("ArenaFull")
-    }),
+  it.live.each(backing === "heap" ? [] : stalls)(
+    "suspends a sender whose reader has stalled, and then delivers everything (%o)",
+    (options) =>
+      Effect.gen(function* () {
+        const [ours, theirs] = yield* (yield* setUp(options)).pair
+        const [sender] = yield* channelsOf([ours])
+        const bytes = new Uint8Array(MiB)
+        let sent = 0
+        const sending = yield* Effect.gen(function* () {
+          for (; sent < 150; sent++) yield* sender!.send({ _tag: "Data", index: sent, bytes: bytes.fill(sent, -8) })
+        }).pipe(Effect.forkChild)
+        for (let seen = -1; seen !== sent; yield* Effect.sleep(50)) seen = sent
+        expect(sent).toBeLessThan(70)
+        const [receiver] = yield* channelsOf([theirs])
+        for (let index = 0; index < 150; index++) {
+          const message = yield* receiver!.receive
+          const body = message.body as { index: number; bytes: Uint8Array }
+          expect([body.index, body.bytes.at(-1)]).toEqual([index, index])
+          yield* message.release
+        }
+        yield* Fiber.join(sending)
+        yield* usedFallsTo(ours.arena, 0)
+        const tooLarge = sender!.send({ _tag: "Data", index: 0, bytes: new Uint8Array(options.arenaLimit) })
+        expect((yield* Effect.flip(tooLarge))._tag).toBe("ArenaFull")
+      }),
   )
 
   it.live.skipIf(backing === "heap")("ends one channel, and not the session, on a forged handle", () =>

@@ -158,7 +158,8 @@ describe("hazards of named pools", () => {
     Effect.gen(function* () {
       const { arena } = yield* classicArena(MiB)
       const child = yield* startScript(programUrl("busError"), [arena.name])
-      expect(yield* child.exit).not.toBe(0)
+      // A sanitizer reports the signal, and then exits.
+      expect(`${yield* child.exit} ${child.stderr()}`).toMatch(/SIGBUS|Sanitizer: BUS/)
       expect(yield* child.rest).toEqual([])
     }),
   )

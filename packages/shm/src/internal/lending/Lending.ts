@@ -128,11 +128,6 @@ export class Lending implements Lender {
     block.hold()
   }
 
-  /** Takes back a `lend` whose handle was never sent. */
-  unlend(block: Block): void {
-    this.loanReturned(block.poolId, block.start)
-  }
-
   /** Throws InvalidHandle or Released. */
   borrow(poolId: number, offset: number, length: number): Loan {
     return this.borrowing.borrow(poolId, offset, length)
