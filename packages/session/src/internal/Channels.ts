@@ -1,6 +1,6 @@
 import { native } from "#native"
 import { type Credentials, Permissions, SharedName, type SystemError, TransportError } from "#core"
-import { OwnedHandle, quote, systemError } from "#core/internal"
+import { forkAwaited, OwnedHandle, quote, systemError } from "#core/internal"
 import * as Transport from "#transport/internal"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -145,7 +145,7 @@ export class Channels {
     make: (scope: Scope.Closeable, resource: string, number: number) => Effect.Effect<A, E, Scope.Scope>,
   ): Effect.Effect<A, E> {
     return Effect.uninterruptible(
-      Effect.flatMap(Scope.fork(this.#scope), (scope) => {
+      Effect.flatMap(forkAwaited(this.#scope), (scope) => {
         const { serverApp, clientApp } = this.#terms.owner
         const number = ++this.#count
         const resource = `channel ${number} between ${quote(serverApp)} and ${quote(clientApp)}`
@@ -165,12 +165,14 @@ export class Channels {
     return Effect.gen({ self: this }, function* () {
       const { config, fastPath, peer, token } = this.#terms
       const kind = this.#queueKind
+      const ports: Array<Transport.Port> = []
+      // First, so that it runs last: a channel that is flushing must still hear of the session's end.
+      yield* Effect.addFinalizer(() => Effect.sync(() => this.#open.delete(ports)))
       const openSocket = fastPath ? Transport.openRingPort : Transport.openSocketPort
       const socket = fd === undefined ? undefined : yield* openSocket(fd, resource, config.pipe)
       const queuePort = kind && (yield* Transport.openQueuePort({ kind, ...queues }, config.pipe))
-      const ports = [queuePort, socket].filter((port) => port !== undefined)
+      ports.push(...[queuePort, socket].filter((port) => port !== undefined))
       this.#open.add(ports)
-      yield* Effect.addFinalizer(() => Effect.sync(() => this.#open.delete(ports)))
       if (this.#end !== undefined) this.endAll(this.#end)
 
       const close = (exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> => Scope.close(scope, exit)

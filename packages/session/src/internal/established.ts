@@ -47,11 +47,11 @@ export const establish = Effect.fnUntraced(function* (
   const finish = (reason: SessionEnd): void => {
     if (end !== undefined) return
     end = reason
-    // After SessionFinished the peer is alive, and closes its channels itself.
-    if (reason._tag !== "ObjectShutdownAbortedCompletionHandler" && reason._tag !== "SessionFinished")
-      channels.endAll(reason)
     waiters.wakeAll()
   }
+
+  // Not left to the fiber below, which has gone by the time that closing channels flush to a peer that may die.
+  master.onEnd((reason) => channels.endAll(reason))
 
   const answerNext = Effect.gen(function* () {
     const message = yield* master.next
@@ -70,7 +70,6 @@ export const establish = Effect.fnUntraced(function* (
         master.abort(error)
       const reason = yield* master.channel.ended
       finish(reason)
-      channels.endAll(reason)
       yield* log("Debug", `${resource} ended with ${reason._tag}`)
       yield* master.hangUp
     })

@@ -1,7 +1,7 @@
 import { native } from "#native"
 import type { Capnp } from "#capnp"
 import { Credentials, SessionError, TransportError } from "#core"
-import { allOrNothing, pause, quote, within } from "#core/internal"
+import { allOrNothing, forkAwaited, pause, quote, within } from "#core/internal"
 import type { Arena } from "#shm"
 import { type Listener, Waiters } from "#transport/internal"
 import * as Cause from "effect/Cause"
@@ -76,7 +76,7 @@ const admitClients = Effect.fnUntraced(function* (
 
   const start = Effect.fnUntraced(function* (fd: number, peer: Credentials.Credentials) {
     const resource = `session of ${server} with process ${peer.pid ?? "unknown"}`
-    const own = yield* Scope.fork(sessions)
+    const own = yield* forkAwaited(sessions)
     const logIn = Effect.gen(function* () {
       if (!isKnownUser(config, peer.uid)) {
         native.close(fd)
@@ -163,6 +163,10 @@ export const makeServer = Effect.fn("SessionServer.make")(function* (
   const resource = `server ${quote(config.server.name)}`
   const detail = yield* mismatch(config.server, yield* Credentials.own)
   if (detail !== undefined) return yield* new SessionError.ResourceOwnerUnexpected({ resource, detail })
+  if (config.permissions === "none" && config.server.uid !== 0) {
+    const detail = '"none" would lock the server out of its own PID file, queues and pools, unless it runs as root'
+    return yield* new SessionError.InvalidConfiguration({ field: "permissions", detail })
+  }
   yield* reportFallback(options.fastPath)
 
   const { listener, namespace } = yield* announce(config)
