@@ -20,6 +20,12 @@ import { takeInitChannels } from "./opening.ts"
 import { decodeRefusal } from "./refusal.ts"
 
 const LONGEST_RETRY_MILLIS = 100
+/** A server that is starting has an empty PID file for a moment. One that is killed then leaves it locked too. */
+const notUpYet: ReadonlyArray<ConnectError["_tag"]> = [
+  "ServerNotRunning",
+  "ClientNamespaceStoreBadFormat",
+  "MutexBipcMiscLibraryError",
+]
 
 interface Reached {
   readonly master: Master
@@ -51,10 +57,7 @@ const reachWithin = (config: Config, patience: number): Effect.Effect<Reached, C
   const attempt = (delay: number): Effect.Effect<Reached, ConnectError, Scope.Scope> =>
     Effect.catchIf(
       reach(config),
-      // A server that is starting has an empty PID file for a moment.
-      (error) =>
-        (error._tag === "ServerNotRunning" || error._tag === "ClientNamespaceStoreBadFormat") &&
-        performance.now() < deadline,
+      (error) => notUpYet.includes(error._tag) && performance.now() < deadline,
       () => Effect.flatMap(pause(delay), () => attempt(Math.min(delay * 2, LONGEST_RETRY_MILLIS))),
     )
   return attempt(2)
@@ -81,6 +84,7 @@ const logIn = Effect.fnUntraced(function* (
       extension: extension({ fastPath: config.fastPath ? FAST_PATH_VERSION : 0 }),
     },
   })
+  master.expectPings()
   const bad = (detail: string): ConnectError => new SessionError.ClientMasterLogInResponseBad({ resource, detail })
   if (answer.body._tag !== "logInRsp") return yield* bad(`it is a ${answer.body._tag}`)
   const response = answer.body.logInRsp

@@ -30,6 +30,20 @@ export const isListening = (serverApp: string, serverNamespace: string): boolean
   return fd < 0 && fd !== -errno.ENAMETOOLONG
 }
 
+/**
+ * Anyone can bind a dead server's name, which must not keep it from restarting. Only a connection tells who holds a
+ * name, and a live server would report one as a broken log-in, so that is tried only if the pid is not the user's.
+ */
+const isRunning = ({ name, uid }: Config["server"], namespace: string): boolean => {
+  if (!isListening(name, namespace)) return false
+  if (fs.statSync(`/proc/${Number(namespace) % PID_LIMIT}`, { throwIfNoEntry: false })?.uid === uid) return true
+  const fd = native.connect(acceptorName(name, namespace))
+  if (fd < 0) return fd !== -errno.ECONNREFUSED
+  const holder = native.peerCredentials(fd)
+  native.close(fd)
+  return typeof holder === "number" || holder[1] === uid
+}
+
 export const PID_FILE_SUFFIX = ".libipc-cns.pid"
 
 const pidFileOf = ({ runDirectory, server }: Config): string => join(runDirectory, server.name + PID_FILE_SUFFIX)
@@ -121,7 +135,7 @@ const writePidFile = (config: Config, namespace: string): Effect.Effect<void, St
     if (status.uid !== server.uid || status.gid !== (server.gid ?? status.gid))
       return notOurs(`PID file ${quote(path)}`, status)
     const previous = namespaceIn(fd)
-    if (previous !== undefined && previous !== namespace && isListening(server.name, previous)) {
+    if (previous !== undefined && previous !== namespace && isRunning(server, previous)) {
       const detail = `${quote(path)} names ${previous}`
       return Effect.fail(new SessionError.ServerAlreadyRunning({ resource: `server ${quote(server.name)}`, detail }))
     }

@@ -29,6 +29,8 @@ export interface Master {
   /** Calls back once, when nothing more can arrive. */
   onEnd(listener: (end: SessionEnd) => void): void
   readonly abort: (end: StructuredChannel.ChannelEnd) => void
+  /** Starts the idle timer. A client waits with that for an answer: no ping comes before the server has accepted. */
+  expectPings(): void
   /** Lets the peer know at once, and without a graceful close, that the session is over. */
   readonly hangUp: Effect.Effect<void>
 }
@@ -48,7 +50,10 @@ export const openMaster = Effect.fnUntraced(function* (
   const endpoint = yield* Effect.orDie(openEndpoint(pipe, MasterBody, { logIn, maxMessageBytes: MAX_MESSAGE_BYTES }))
   const failure = port.outlet.startHeartbeat()
   if (failure !== undefined) return yield* failure
-  if (config.idleMillis < 2 ** 31) port.inlet.startIdleTimer(config.idleMillis)
+  const expectPings = (): void => {
+    if (config.idleMillis < 2 ** 31) port.inlet.startIdleTimer(config.idleMillis)
+  }
+  if (role === "server") expectPings()
 
   const inbound = yield* Queue.bounded<MasterMessage, SessionEnd>(
     MAX_BACKLOG + config.channels + config.maxInitChannels,
@@ -69,6 +74,7 @@ export const openMaster = Effect.fnUntraced(function* (
     token: () => endpoint.authenticator.token,
     onEnd: (listener) =>
       endpoint.inbox.end === undefined ? void listeners.push(listener) : listener(endpoint.inbox.end),
+    expectPings,
     abort: (end) => endpoint.abort(end),
     hangUp: Scope.close(socketScope, Exit.fail("ended")),
   }

@@ -29,6 +29,8 @@ export class SocketOutlet extends Outlet {
   /** Pings from a native thread, whatever JavaScript is doing. */
   startHeartbeat(): SystemError | undefined {
     this.ping()
+    // If its Scope has closed already, nothing would stop the heartbeat.
+    if (this.failure !== undefined) return undefined
     const result = native.startHeartbeat(this.#watcher.fd)
     this.#hasHeartbeat = result === 0
     return result === 0 ? undefined : systemError(result, "pthread_create", this.resource)
