@@ -31,6 +31,7 @@ export const heapMemory: MemoryProvider = {
     const port = yield* openRingPort(fd, resource, { ...config.pipe, spinMillis: 0, endOnClose: true })
     const shared = appArena && lendingArenaOf(appArena)
     const link = new RingLink(port, { resource, audience: shared?.audience }, master.abort)
+    master.onEnd(() => link.lending.stopLending())
     const own = yield* arenaFor(link.lending)
     yield* Effect.addFinalizer(() => Effect.sync(() => link.close()))
     return {

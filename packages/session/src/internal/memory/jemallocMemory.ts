@@ -63,6 +63,7 @@ export const jemallocMemory: MemoryProvider = {
     const peersPools = role === "server" ? [ofSession] : [ofSession, ofApp]
     const link = new JemallocLink({ resource, audience: shared?.audience }, peersPools, master.abort)
     const { lending } = link
+    master.onEnd(() => lending.stopLending())
 
     // Nobody opens this session's pools from now on, so the names that a dead peer left can go with ours.
     yield* Effect.addFinalizer(() => Shm.removePools((name) => name.startsWith(ofSession)))

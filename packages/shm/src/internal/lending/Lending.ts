@@ -59,6 +59,7 @@ export class Lending implements Lender {
   private readonly waiters = new Set<() => void>()
   /** Whether the peer has gone, or this side has closed. */
   ended = false
+  private stopped = false
 
   constructor(link: Link, options: LendingOptions = {}) {
     this.link = link
@@ -94,6 +95,7 @@ export class Lending implements Lender {
     return Effect.suspend((): Effect.Effect<void, PrepareError> => {
       const all = Array.from(blocks)
       for (const block of all) {
+        this.forgetRefusal(block.poolId)
         const error = this.objection(block)
         if (error !== undefined) return Effect.fail(error)
       }
@@ -174,6 +176,12 @@ export class Lending implements Lender {
     return undefined
   }
 
+  /** The session is over, though a frozen peer may yet read its loans. Nothing more waits for it to take a pool. */
+  stopLending(): void {
+    this.stopped = true
+    this.wake()
+  }
+
   /** The peer reads no more, so all our loans come back. What we borrowed stays readable. */
   peerGone(): void {
     this.end(false)
@@ -215,11 +223,16 @@ export class Lending implements Lender {
 
   private objection(block: Placed): PrepareError | undefined {
     if (block.released) return new Released({ resource: block.arena.resource })
-    if (this.ended) return this.failure("the session has ended")
+    if (this.ended || this.stopped) return this.failure("the session has ended")
     if (this.pools.get(block.poolId)?.state === "refused") return this.failure(`the peer refused pool ${block.poolId}`)
     if (this.canLend(block)) return undefined
     const reason = `it cannot be lent over ${this.resource}; allocate in that session's arena or its app arena`
     return new InvalidUse({ resource: block.arena.resource, reason })
+  }
+
+  /** Its cause may have passed, as a shortage of descriptors does, so the next send asks again. */
+  private forgetRefusal(poolId: number): void {
+    if (this.waiters.size === 0 && this.pools.get(poolId)?.state === "refused") this.pools.delete(poolId)
   }
 
   private accountOf(arena: LendingArena): Account {
@@ -231,6 +244,7 @@ export class Lending implements Lender {
 
   /** Tells the peer of a pool, unless it knows, and does not wait. */
   announce(arena: LendingArena, pool: PoolFile): void {
+    this.forgetRefusal(pool.id)
     if (this.ended || this.pools.has(pool.id)) return
     this.pools.set(pool.id, { account: this.accountOf(arena), state: "announced", loans: new OffsetMap() })
     this.link.announcePool(arena.id, pool)

@@ -203,9 +203,17 @@ export class LendingArena {
   private wokenSince(wakes: number): Effect.Effect<void> {
     return Effect.callback((resume) => {
       if (this.wakes !== wakes) return resume(Effect.void)
-      const waiter = (): void => resume(Effect.void)
+      // What will make room is a peer's return, and listening for those does not keep the process alive.
+      const keepAlive = this.lenders.size > 0 ? setInterval(() => {}, 2 ** 31 - 1) : undefined
+      const waiter = (): void => {
+        clearInterval(keepAlive)
+        resume(Effect.void)
+      }
       this.waiters.add(waiter)
-      return Effect.sync(() => void this.waiters.delete(waiter))
+      return Effect.sync(() => {
+        clearInterval(keepAlive)
+        this.waiters.delete(waiter)
+      })
     })
   }
 
