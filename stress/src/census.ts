@@ -1,0 +1,36 @@
+import { readdirSync, readFileSync } from "node:fs"
+
+export interface Census {
+  readonly descriptors: number
+  readonly mappings: number
+  readonly threads: number
+}
+
+const listOrNone = (folder: string): Array<string> => {
+  try {
+    return readdirSync(folder)
+  } catch {
+    return []
+  }
+}
+
+const isOurThread = (id: string): boolean => {
+  try {
+    return readFileSync(`/proc/self/task/${id}/comm`, "utf8").startsWith("ipc-")
+  } catch {
+    return false
+  }
+}
+
+/** What this process holds. */
+export const census = (): Census => ({
+  descriptors: readdirSync("/proc/self/fd").length,
+  mappings: readFileSync("/proc/self/maps", "utf8").match(/memfd:|\/dev\/shm\//g)?.length ?? 0,
+  threads: readdirSync("/proc/self/task").filter(isOurThread).length,
+})
+
+/** The pools, semaphores and queues of one app. Where /dev/mqueue is not mounted, a queue's sentinels stand for it. */
+export const namedObjects = (app: string): Array<string> =>
+  ["/dev/shm", "/dev/mqueue"].flatMap((folder) =>
+    listOrNone(folder).flatMap((name) => (name.includes(app) ? [`${folder}/${name}`] : [])),
+  )
