@@ -8,9 +8,7 @@ import { Waiters } from "./Waiters.ts"
 export const BLOB = 1
 export const PING = 2
 export const CLOSE = 3
-/** Takes up room and says nothing. Only rings have it. */
-export const BALLAST = 5
-export type FrameKind = typeof BLOB | typeof PING | typeof CLOSE | typeof BALLAST
+export type FrameKind = typeof BLOB | typeof PING | typeof CLOSE
 
 /** What `transmit` returns once it has taken everything. */
 export const SENT = -1

@@ -44,6 +44,7 @@ const takeBlobs: Take<NonEmptyArray<Uint8Array>> = (inlet) => {
     bytes += inlet.length
     blobs.push(copyOut(inlet))
   }
+  if (blobs.length > 1 && blobs.length < CHUNK_BLOBS && bytes < CHUNK_BYTES) inlet.spin.linger()
   return Effect.succeed(blobs)
 }
 
@@ -84,6 +85,12 @@ const waiting = <A>(inlet: Inlet, take: Take<A>): Effect.Effect<A, ReceiveError>
   return Effect.suspend(() => (shouldYield() ? Effect.flatMap(Effect.yieldNow, attempt) : attempt()))
 }
 
+const chunks = (inlet: Inlet): Effect.Effect<NonEmptyArray<Uint8Array>, ReceiveError> => {
+  const next = waiting(inlet, takeBlobs)
+  const afterLingering = Effect.andThen(inlet.waiters.wait, next)
+  return Effect.suspend(() => (inlet.spin.isLingering ? afterLingering : next))
+}
+
 const immediate = <A>(inlet: Inlet, take: Take<A>): Effect.Effect<A, ReceiveError | TransportError.SyncIoWouldBlock> =>
   Effect.suspend((): Effect.Effect<A, ReceiveError | TransportError.SyncIoWouldBlock> => {
     // A poll may read ahead, and then the event loop has nothing left to wake the others with.
@@ -109,7 +116,7 @@ export const makeReceiver = (inlets: Inlets): BlobReceiver => {
     tryReceive: immediate(inlet, takeBlob),
     receiveInto: (target) => waiting(inlet, takeInto(target)),
     tryReceiveInto: (target) => immediate(inlet, takeInto(target)),
-    blobs: untilClosed(waiting(inlet, takeBlobs)),
+    blobs: untilClosed(chunks(inlet)),
     idleTimeout: (after = "5 seconds") =>
       Effect.flatMap(period(inlet.resource, after), (millis) => {
         for (const each of inlets) each?.startIdleTimer(millis)

@@ -2,6 +2,7 @@ import { native } from "#native"
 import { type NativeHandle, type SystemError, TransportError } from "#core"
 import { descriptorOf, systemError } from "#core/internal"
 import * as Effect from "effect/Effect"
+import * as Effectable from "effect/Effectable"
 import type { BlobSender, HandleSender, OutgoingHandle, SendError } from "../../Pipe.ts"
 import { closeDescriptors, type Descriptors, isBytes, noBytes } from "./bytes.ts"
 import { invalid, period } from "./options.ts"
@@ -53,10 +54,30 @@ const sendNow = (outlet: Outlet, blob: Uint8Array, handle: NativeHandle.Input | 
   return flush(outlet)
 }
 
-const send = (outlet: Outlet, blob: Uint8Array, handle: NativeHandle.Input | undefined): Sent => {
-  if (shouldYield()) return Effect.flatMap(Effect.yieldNow, () => send(outlet, blob, handle))
-  return outlet.isReady ? sendNow(outlet, blob, handle) : whenReady(outlet, () => sendNow(outlet, blob, handle))
+/** An Effect of its own, since the closures of `Effect.suspend` would be a fifth of what a send to a ring costs. */
+interface Send extends Sent {
+  outlet: Outlet
+  blob: Uint8Array
+  handle: NativeHandle.Input | undefined
 }
+
+const Send = function (this: Send, outlet: Outlet, blob: Uint8Array, handle: NativeHandle.Input | undefined): void {
+  this.outlet = outlet
+  this.blob = blob
+  this.handle = handle
+} as unknown as new (outlet: Outlet, blob: Uint8Array, handle: NativeHandle.Input | undefined) => Send
+
+Send.prototype = Effectable.Prototype<Send>({
+  label: "Pipe.send",
+  evaluate(): Sent {
+    const { outlet } = this
+    if (!outlet.isReady) return Effect.andThen(outlet.senders.wait, this)
+    return shouldYield() ? Effect.andThen(Effect.yieldNow, this) : sendNow(outlet, this.blob, this.handle)
+  },
+})
+
+const send = (outlet: Outlet, blob: Uint8Array, handle: NativeHandle.Input | undefined): Sent =>
+  new Send(outlet, blob, handle)
 
 const trySend = (
   outlet: Outlet,
@@ -96,7 +117,7 @@ export const makeSender = (outlets: Outlets): BlobSender => {
   const all = [...new Set(outlets)].filter((each) => each !== undefined)
   const sender: BlobSender = {
     maxBlobSize: outlet.maxBlobSize,
-    send: (blob) => Effect.suspend(() => send(outlet, blob, undefined)),
+    send: (blob) => new Send(outlet, blob, undefined),
     trySend: (blob) => Effect.suspend(() => trySend(outlet, blob, undefined)),
     sendAll: (blobs) => Effect.suspend(() => sendRest(outlet, blobs[Symbol.iterator]())),
     endSending: Effect.suspend(() => {

@@ -20,6 +20,7 @@ const SAVED_MILLIS = 0.02
 /** After a run of fruitless spins, only one wait in this many tries again. */
 const MAX_BACKOFF = 255
 const SWEEPS_PER_LOOK = 16
+const LINGER_MILLIS = 0.01
 const MOVE_INTERVAL_MILLIS = 1
 
 const spinning: Array<Spin> = []
@@ -39,6 +40,8 @@ const stepAside = (now: number): boolean => {
 /** Decides, wait by wait, whether one pipe spins or sleeps: it spins only while that has been paying off. */
 export class Spin {
   readonly target: Spinnable
+  /** The spinner leaves the target alone until then. */
+  lingersUntil = 0
   readonly #longestMillis: number
   #listed = false
   /** 0 until the spinner first reads the clock for this wait. */
@@ -68,6 +71,19 @@ export class Spin {
   /** The same without spinning, for input that nobody expects soon. */
   sleep(): void {
     if (!this.#listed && this.target.sleep()) this.#list()
+  }
+
+  /**
+   * For a reader that has caught up with a writer in mid-flow. Following at its heels would pull each cache line away
+   * while it is being written, and slow the writer to a third.
+   */
+  linger(): void {
+    if (this.#longestMillis > 0) this.lingersUntil = performance.now() + LINGER_MILLIS
+  }
+
+  get isLingering(): boolean {
+    if (this.lingersUntil !== 0 && performance.now() >= this.lingersUntil) this.lingersUntil = 0
+    return this.lingersUntil !== 0
   }
 
   hit(now: number): void {
@@ -114,7 +130,7 @@ const sweep = (now: number): boolean => {
   let found = false
   for (let index = spinning.length - 1; index >= 0; index--) {
     const spin = spinning[index]!
-    if (!spin.target.check()) continue
+    if (now < spin.lingersUntil || !spin.target.check()) continue
     unlist(index)
     spin.hit(now)
     found = true

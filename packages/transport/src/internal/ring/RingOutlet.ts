@@ -2,7 +2,7 @@ import { native } from "#native"
 import { TransportError } from "#core"
 import { errno } from "#core/internal"
 import type { Descriptors } from "../pipe/bytes.ts"
-import { BALLAST, type FrameKind, Outlet, SENT } from "../pipe/Outlet.ts"
+import { type FrameKind, Outlet, SENT } from "../pipe/Outlet.ts"
 import type { Watcher } from "../pipe/Watcher.ts"
 import { brokenBy } from "../socket/failures.ts"
 import { SocketWriter } from "../socket/SocketWriter.ts"
@@ -12,7 +12,7 @@ import { RingWriter } from "./RingWriter.ts"
 const BELL = Uint8Array.of(0)
 /** A full ring then stands for 256 MiB of lent memory, or four messages if they are larger. */
 const LENT_BYTES_PER_BALLAST_BYTE = 1024
-const ballast = new Uint8Array(60 * 1024)
+const MAX_BALLAST_BYTES = 60 * 1024
 
 export class RingOutlet extends Outlet {
   readonly #ring: RingWriter
@@ -33,13 +33,8 @@ export class RingOutlet extends Outlet {
   }
 
   override weigh(bytes: number): void {
-    this.submit(
-      BALLAST,
-      ballast,
-      0,
-      Math.min(Math.ceil(bytes / LENT_BYTES_PER_BALLAST_BYTE), ballast.length),
-      undefined,
-    )
+    if (this.failure !== undefined || this.backlogBytes > 0) return
+    this.#ring.addBallast(Math.min(Math.ceil(bytes / LENT_BYTES_PER_BALLAST_BYTE), MAX_BALLAST_BYTES))
   }
 
   override close(): void {

@@ -1,7 +1,7 @@
-import { BALLAST, BLOB, CLOSE, PING } from "../pipe/Outlet.ts"
+import { BLOB, CLOSE, PING } from "../pipe/Outlet.ts"
 import * as layout from "./layout.ts"
 
-const { CAPACITY, DATA_START, HEADER_BYTES, MAX_BLOB_SIZE, MAX_DESCRIPTORS, WRAP } = layout
+const { BALLAST, CAPACITY, DATA_START, HEADER_BYTES, MAX_BLOB_SIZE, MAX_DESCRIPTORS, WRAP } = layout
 const { READER_SLEEPS, TAIL, WAKE_WRITER_AT, WRITER_SLEEPS } = layout
 const { descriptorsOf, headerIndex, kindOf, lengthOf, offsetOf, recordBytes } = layout
 

@@ -1,13 +1,14 @@
 import { copyBytes } from "../pipe/bytes.ts"
-import { BALLAST } from "../pipe/Outlet.ts"
 import * as layout from "./layout.ts"
 
-const { CAPACITY, DATA_START, HEADER_BYTES, READER_SLEEPS, TAIL, WAKE_WRITER_AT, WRAP, WRITER_SLEEPS } = layout
+const { BALLAST, CAPACITY, DATA_START, HEADER_BYTES, READER_SLEEPS, TAIL, WAKE_WRITER_AT, WRAP, WRITER_SLEEPS } = layout
 const { header, headerIndex, offsetOf, recordBytes } = layout
 
 /** While the reader keeps up, the ring starts over at this offset: the rest stays out of memory and cache. */
 const WARM_BYTES = 32 * 1024
 const KEEPING_UP_BYTES = 8 * 1024
+const CACHE_LINE = 64
+const CLAIM_BYTES = 32 * CACHE_LINE
 /** A writer that found the ring full sleeps until only this much is unread, which leaves room for any record. */
 const RESUME_BYTES = CAPACITY / 4
 
@@ -20,6 +21,8 @@ export class RingWriter {
   #tail = 0
   /** The offset up to which records fit without another look at the reader. */
   #limit = WARM_BYTES
+  /** The offset up to which the cache lines are ours. */
+  #claimed = 0
 
   constructor(buffer: ArrayBuffer) {
     this.#words = new Int32Array(buffer)
@@ -31,13 +34,21 @@ export class RingWriter {
   reserve(descriptors: number, length: number): boolean {
     // The next record's header is cleared along with this one.
     const needed = recordBytes(descriptors, length) + HEADER_BYTES
-    return offsetOf(this.#head) + needed <= this.#limit || this.#findRoom(needed)
+    const end = offsetOf(this.#head) + needed
+    return end <= this.#claimed || (end <= this.#limit ? this.#claim(needed) : this.#findRoom(needed))
   }
 
   /** After `reserve`. */
   write(kind: number, descriptors: number, bytes: Uint8Array, start: number, end: number): void {
-    if (kind !== BALLAST) copyBytes(this.#bytes, DATA_START + offsetOf(this.#head) + HEADER_BYTES, bytes, start, end)
+    copyBytes(this.#bytes, DATA_START + offsetOf(this.#head) + HEADER_BYTES, bytes, start, end)
     this.#publish(header(kind, descriptors, end - start), recordBytes(descriptors, end - start))
+  }
+
+  /** Takes up to `length` bytes of the room that there is, without touching them. */
+  addBallast(length: number): void {
+    const room = CAPACITY - Math.max(offsetOf(this.#head), this.#unread())
+    const taken = Math.min(length, room - 2 * HEADER_BYTES)
+    if (taken > 0) this.#publish(header(BALLAST, 0, taken), recordBytes(0, taken))
   }
 
   /** Whether the doorbell must be rung for what was written. True once for each time the reader goes to sleep. */
@@ -75,13 +86,24 @@ export class RingWriter {
       offset + needed > CAPACITY ||
       (offset + needed > WARM_BYTES && unread <= KEEPING_UP_BYTES && needed <= freeAtStart)
     if (startsOver) {
-      this.#limit = 0
+      this.#limit = this.#claimed = 0
       if (freeAtStart < HEADER_BYTES) return false
       this.#publish(header(WRAP, 0, 0), CAPACITY - offset)
       offset = 0
     }
     const free = CAPACITY - ((this.#head - this.#tail) | 0)
     this.#limit = Math.min(offset + free, CAPACITY, Math.max(offset + needed, offset + KEEPING_UP_BYTES, WARM_BYTES))
-    return offset + needed <= this.#limit
+    return offset + needed <= this.#limit && this.#claim(needed)
+  }
+
+  /**
+   * The reader's core still has these cache lines from the last lap, and each atomic store would wait for one to come
+   * back. Plain stores fetch many at once.
+   */
+  #claim(needed: number): true {
+    const end = offsetOf(this.#head) + needed
+    this.#claimed = Math.min(end + CLAIM_BYTES, this.#limit)
+    for (let offset = end; offset < this.#claimed; offset += CACHE_LINE) this.#bytes[DATA_START + offset] = 0
+    return true
   }
 }

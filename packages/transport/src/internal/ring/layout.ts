@@ -17,6 +17,8 @@ export const RING_BYTES = DATA_START + CAPACITY
 export const HEADER_BYTES = 8
 /** Beside the kinds of frame: the next record is at the start of the ring. */
 export const WRAP = 4
+/** Takes up room and says nothing. */
+export const BALLAST = 5
 /** Each descriptor takes this much room, which bounds how many are in flight. */
 const DESCRIPTOR_BYTES = 4096
 export const MAX_DESCRIPTORS_IN_FLIGHT = CAPACITY / DESCRIPTOR_BYTES
