@@ -1,3 +1,7 @@
 export * as App from "./App.ts"
 export * as Session from "./Session.ts"
 export * as SessionServer from "./SessionServer.ts"
+export * as IpcClient from "./IpcClient.ts"
+export * as IpcMemory from "./IpcMemory.ts"
+export * as IpcRpc from "./IpcRpc.ts"
+export * as IpcServer from "./IpcServer.ts"

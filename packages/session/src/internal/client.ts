@@ -63,7 +63,12 @@ const reachWithin = (config: Config, patience: number): Effect.Effect<Reached, C
   return attempt(2)
 }
 
-const logIn = Effect.fnUntraced(function* (
+export const logIn: (
+  config: Config,
+  provider: MemoryProvider,
+  clientApp: string,
+  reached: Reached,
+) => Effect.Effect<Session<Capnp.Any>, ConnectError, Scope.Scope> = Effect.fnUntraced(function* (
   config: Config,
   provider: MemoryProvider,
   clientApp: string,

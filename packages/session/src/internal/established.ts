@@ -11,6 +11,7 @@ import * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
 import * as Stream from "effect/Stream"
 import { type IncomingChannel, isCleanEnd, type Session, type SessionChannel, type SessionEnd } from "../Session.ts"
+import { outsideSpans } from "./background.ts"
 import { Channels, type Terms } from "./Channels.ts"
 import { encodeMetadata } from "./config.ts"
 import { log } from "./log.ts"
@@ -77,6 +78,7 @@ export const establish = Effect.fnUntraced(function* (
   yield* Effect.forever(answerNext).pipe(
     catchMalformed,
     Effect.catch(breakOff),
+    outsideSpans,
     Effect.forkScoped({ startImmediately: true }),
   )
   yield* Effect.addFinalizer(() =>

@@ -14,6 +14,7 @@ import type { ServerApp } from "../App.ts"
 import type { LogInError, Session } from "../Session.ts"
 import type { Options, SessionServer, StartError } from "../SessionServer.ts"
 import { admit, allowedApp, type Host, isKnownUser } from "./admission.ts"
+import { outsideSpans } from "./background.ts"
 import { checking, type Config, configOf, DEFAULT_CLIENT, integer } from "./config.ts"
 import { announce } from "./discovery.ts"
 import { mismatch } from "./identity.ts"
@@ -106,7 +107,7 @@ const admitClients = Effect.fnUntraced(function* (
       Effect.andThen(() => acceptOne),
     ),
   )
-  yield* Effect.forkScoped(Effect.forever(Effect.andThen(room.take(1), acceptOne)))
+  yield* Effect.forkScoped(outsideSpans(Effect.forever(Effect.andThen(room.take(1), acceptOne))))
   yield* Effect.addFinalizer(() =>
     Effect.sync(() => {
       isClosed = true
@@ -153,24 +154,13 @@ const serveWith =
       return Effect.forever(serveOne)
     })
 
-export const makeServer = Effect.fn("SessionServer.make")(function* (
-  app: ServerApp<Capnp.Any> | string,
+/** A server for the connections of any listener. */
+export const serverOn = Effect.fnUntraced(function* (
+  listener: Listener,
+  { config, provider, namespace, maxPending }: Pick<Host, "config" | "provider" | "namespace"> & { maxPending: number },
   options: Options<Capnp.Any>,
-): Effect.fn.Return<SessionServer<Capnp.Any>, StartError, Scope.Scope> {
-  const config = yield* checking(() => configOf(app, options, 0))
-  const provider = yield* checking(() => providerFor(config))
-  const maxPending = yield* checking(() => integer("maxPending", options.maxPending ?? 512, 1))
+): Effect.fn.Return<SessionServer<Capnp.Any>, never, Scope.Scope> {
   const resource = `server ${quote(config.server.name)}`
-  const detail = yield* mismatch(config.server, yield* Credentials.own)
-  if (detail !== undefined) return yield* new SessionError.ResourceOwnerUnexpected({ resource, detail })
-  if (config.permissions === "none" && config.server.uid !== 0) {
-    const detail = '"none" would lock the server out of its own PID file, queues and pools, unless it runs as root'
-    return yield* new SessionError.InvalidConfiguration({ field: "permissions", detail })
-  }
-  yield* reportFallback(options.fastPath)
-
-  const { listener, namespace } = yield* announce(config)
-  yield* sweep(config.server.name, namespace)
   let sessionCount = 0
   const host: Host = {
     config,
@@ -193,4 +183,25 @@ export const makeServer = Effect.fn("SessionServer.make")(function* (
         : host.appArena(name)
     },
   }
+})
+
+export const makeServer = Effect.fn("SessionServer.make")(function* (
+  app: ServerApp<Capnp.Any> | string,
+  options: Options<Capnp.Any>,
+): Effect.fn.Return<SessionServer<Capnp.Any>, StartError, Scope.Scope> {
+  const config = yield* checking(() => configOf(app, options, 0))
+  const provider = yield* checking(() => providerFor(config))
+  const maxPending = yield* checking(() => integer("maxPending", options.maxPending ?? 512, 1))
+  const resource = `server ${quote(config.server.name)}`
+  const detail = yield* mismatch(config.server, yield* Credentials.own)
+  if (detail !== undefined) return yield* new SessionError.ResourceOwnerUnexpected({ resource, detail })
+  if (config.permissions === "none" && config.server.uid !== 0) {
+    const detail = '"none" would lock the server out of its own PID file, queues and pools, unless it runs as root'
+    return yield* new SessionError.InvalidConfiguration({ field: "permissions", detail })
+  }
+  yield* reportFallback(options.fastPath)
+
+  const { listener, namespace } = yield* announce(config)
+  yield* sweep(config.server.name, namespace)
+  return yield* serverOn(listener, { config, provider, namespace, maxPending }, options)
 }, allOrNothing)

@@ -17,7 +17,7 @@ type ReturnLoan = (arenaId: number, poolId: number, offset: number) => void
 export class Borrowing {
   private readonly resource: string
   private readonly limits: BorrowingLimits
-  private readonly returnLoan: ReturnLoan
+  readonly returnLoan: ReturnLoan
   private readonly pools = new Map<number, BorrowedPool>()
   private mappedPools = 0
   private mappedBytes = 0

@@ -1,0 +1,92 @@
+import type { Capnp } from "#capnp"
+import { TransportError } from "#core"
+import { allOrNothing } from "#core/internal"
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Schedule from "effect/Schedule"
+import * as Scope from "effect/Scope"
+import type { Client, Disconnected, Options } from "../IpcClient.ts"
+import type { Session } from "../Session.ts"
+import { outsideSpans } from "./background.ts"
+import { log } from "./log.ts"
+
+/** A session, which closes once the client and every Scope that asked for it have let go. */
+interface Shared<Metadata extends Capnp.Any> {
+  readonly session: Session<Metadata>
+  readonly scope: Scope.Closeable
+  holders: number
+}
+
+const letGo = <Metadata extends Capnp.Any>(shared: Shared<Metadata>): Effect.Effect<void> =>
+  Effect.suspend(() => (--shared.holders === 0 ? Scope.close(shared.scope, Exit.void) : Effect.void))
+
+export const keepConnected = <Metadata extends Capnp.Any>(
+  connect: Effect.Effect<Session<Metadata>, Disconnected, Scope.Scope>,
+  schedule: Options["reconnect"],
+): Effect.Effect<Client<Metadata>, Disconnected, Scope.Scope> =>
+  Effect.gen(function* () {
+    type Opened = Effect.Effect<Shared<Metadata>, Disconnected>
+    const sessions = yield* Scope.fork(yield* Effect.scope)
+    const open: Opened = Effect.flatMap(Scope.fork(sessions), (scope) =>
+      Scope.provide(connect, scope).pipe(
+        Effect.map((session) => ({ session, scope, holders: 1 })),
+        Effect.onError((cause) => Scope.close(scope, Exit.failCause(cause))),
+      ),
+    )
+
+    // The schedule is asked even before the first attempt, so a server that drops every session causes no busy loop.
+    const reopen = (reason: Disconnected): Opened => {
+      if (schedule === undefined) return Effect.fail(reason)
+      return Effect.flatMap(Schedule.toStepWithSleep(schedule), (step) => {
+        const after = (error: Disconnected): Opened =>
+          error._tag === "InvalidConfiguration"
+            ? Effect.fail(error)
+            : Effect.andThen(log("Debug", `Not connected: ${error.message}`), step(error)).pipe(
+                Effect.mapError(() => error),
+                Effect.andThen(Effect.result(open)),
+                Effect.flatMap((result) =>
+                  result._tag === "Success" ? Effect.succeed(result.success) : after(result.failure),
+                ),
+              )
+        return after(reason)
+      })
+    }
+
+    let current = Deferred.makeUnsafe<Shared<Metadata>, Disconnected>()
+    let shared = yield* Effect.catch(open, reopen)
+    const watch = Effect.gen(function* () {
+      for (;;) {
+        yield* Deferred.succeed(current, shared)
+        const end = yield* shared.session.ended
+        current = Deferred.makeUnsafe()
+        yield* letGo(shared)
+        shared = yield* reopen(end)
+      }
+    })
+    yield* watch.pipe(
+      Effect.catchCause((cause) => Deferred.failCause(current, cause)),
+      outsideSpans,
+      Effect.forkScoped({ startImmediately: true }),
+    )
+    yield* Effect.addFinalizer(() => {
+      const closed = new TransportError.ObjectShutdownAbortedCompletionHandler({ resource: "client" })
+      const waitedFor = current
+      current = Deferred.makeUnsafe()
+      return Effect.andThen(Deferred.fail(current, closed), Deferred.fail(waitedFor, closed))
+    })
+
+    const session: Client<Metadata>["session"] = Effect.uninterruptibleMask(
+      Effect.fnUntraced(function* (restore) {
+        for (;;) {
+          const asked = current
+          const found = yield* restore(Deferred.await(asked))
+          if (asked !== current) continue
+          found.holders++
+          yield* Effect.addFinalizer(() => letGo(found))
+          return found.session
+        }
+      }),
+    )
+    return { session }
+  }).pipe(allOrNothing)
