@@ -3,14 +3,18 @@
 import * as NodeRuntime from "@effect/platform-node-shared/NodeRuntime"
 import * as Command from "effect/cli/Command"
 import * as Effect from "effect/Effect"
+import { call } from "./commands/call.ts"
+import { clean } from "./commands/clean.ts"
 import { decode } from "./commands/decode.ts"
 import { demo } from "./commands/demo.ts"
+import { doctor } from "./commands/doctor.ts"
 import { generate } from "./commands/generate.ts"
+import { ls } from "./commands/ls.ts"
 import { environment, reportFailure, version } from "./environment.ts"
 
 Command.make("effect-ipc").pipe(
   Command.withDescription("Zero-copy messages between processes on one Linux machine"),
-  Command.withSubcommands([demo, generate, decode]),
+  Command.withSubcommands([demo, ls, clean, doctor, call, generate, decode]),
   Command.run({ version }),
   Effect.catch(reportFailure),
   Effect.provide(environment),

@@ -16,6 +16,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
 import { readFileSync } from "node:fs"
+import { warn } from "./output.ts"
 
 const FAILED = 1
 const MISUSED = 2
@@ -59,4 +60,4 @@ export const reportFailure = (error: { readonly message: string }): Effect.Effec
     ? Effect.sync(() => {
         if (error._tag !== "ShowHelp" || error.errors.length > 0) process.exitCode = MISUSED
       })
-    : Effect.andThen(Console.error(`effect-ipc: ${error.message}`), setFailed)
+    : Effect.andThen(warn(error.message), setFailed)

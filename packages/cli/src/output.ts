@@ -47,3 +47,5 @@ export const print = <A>(
     // JSON lets through some characters that a terminal acts on. Escaping them leaves the value the same.
     return Console.log(json ? printable(JSON.stringify(result)) : render(result, paint).join("\n"))
   })
+
+export const warn = (message: string): Effect.Effect<void> => Console.error(`effect-ipc: ${message}`)

@@ -6,7 +6,7 @@ import { describe, expect, it, vi } from "vitest"
 import { userNode } from "../../../test/support/child.ts"
 import { seeded } from "../../../test/support/random.ts"
 import { slices } from "../src/demo/protocol.ts"
-import { bin, cli, lastJson, launch, root, scratchFolder } from "./support.ts"
+import { bin, cli, lastJson, launch, patience, root, scratchFolder } from "./support.ts"
 
 const folder = scratchFolder()
 const random = seeded(2)
@@ -54,12 +54,12 @@ it("cuts parts into slices that hold exactly the first bytes", () => {
 })
 
 // Concurrent, which also shows that several demos can run at once.
-describe.concurrent("demo", () => {
+describe.concurrent("demo", patience, () => {
   it("carries the running Node binary by default, and prints a table", async () => {
     const { status, stdout } = await cli(["demo"])
     expect(stdout).toContain(`SHA-256  ${summary(fs.readFileSync(userNode)).sha256}\n`)
-    expect(stdout).toMatch(/^Shared memory( +[\d.]+ [µm]?s){2} +[\d,]+ +[\d.]+ [µm]?s$/m)
-    expect(stdout).toMatch(/^Unix socket( +[\d.]+ [µm]?s){2} +[\d,]+ +[\d.]+ [µm]?s$/m)
+    expect(stdout).toMatch(/^Shared memory( +[\d.]+ [µm]?s| +-){2} +[\d,]+ +[\d.]+ [µm]?s$/m)
+    expect(stdout).toMatch(/^Unix socket( +[\d.]+ [µm]?s| +-){2} +[\d,]+ +[\d.]+ [µm]?s$/m)
     expect(status).toBe(0)
   })
 
@@ -130,7 +130,7 @@ describe.concurrent("demo", () => {
   })
 })
 
-describe.concurrent("a demo that is stopped leaves nothing behind", () => {
+describe.concurrent("a demo that is stopped leaves nothing behind", patience, () => {
   const stop = async (moment: "loading" | "serving", victim: "group" | "server" | "reader", signal: NodeJS.Signals) => {
     const name = `${moment}-${victim}-${signal}`
     const path = moment === "loading" ? fifo(name) : sparseFile(name, 32 * MiB)

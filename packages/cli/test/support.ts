@@ -1,10 +1,13 @@
+import { SessionServer } from "#session"
+import { Effect } from "effect"
 import { spawn, type SpawnOptions } from "node:child_process"
-import { mkdtempSync, rmSync } from "node:fs"
+import { mkdtempSync, readdirSync, rmSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
 import { fileURLToPath } from "node:url"
 import { afterAll } from "vitest"
 import { userNode } from "../../../test/support/child.ts"
+import { uniqueName } from "../../../test/support/resources.ts"
 
 export const root = fileURLToPath(new URL("../../../", import.meta.url))
 
@@ -38,3 +41,29 @@ export const scratchFolder = () => {
   afterAll(() => rmSync(folder, { recursive: true, force: true }))
   return folder
 }
+
+/** Runs the command from source, as a test must if it loads a TypeScript module into it. */
+export const cliFromSource = (args: ReadonlyArray<string>) => {
+  const source = join(root, "packages/cli/src/bin.ts")
+  const { child, done } = launch(process.execPath, ["--conditions=effect-ipc-source", source, ...args])
+  child.stdin.end()
+  return done
+}
+
+export const run = (...args: Parameters<typeof cli>) => Effect.promise(() => cli(...args))
+
+/** An app name of the test's own. What its servers leave is removed when the Scope closes, after they are killed. */
+export const sweepAfter = (runDirectory: string) =>
+  Effect.acquireRelease(
+    Effect.sync(() => uniqueName()),
+    (name) =>
+      Effect.scoped(SessionServer.make({ name, runDirectory })).pipe(
+        Effect.orDie,
+        Effect.map(() => {
+          for (const entry of readdirSync("/dev/shm")) if (entry.includes(name)) rmSync(join("/dev/shm", entry))
+        }),
+      ),
+  )
+
+/** These tests start many processes at once, which takes long on a busy machine. */
+export const patience = { timeout: 180_000 }

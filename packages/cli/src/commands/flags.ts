@@ -1,11 +1,16 @@
 import * as Flag from "effect/cli/Flag"
 import * as Option from "effect/Option"
 
-export const importPaths: Flag.Flag<ReadonlyArray<string>> = Flag.String("import-path").pipe(
-  Flag.withAlias("I"),
-  Flag.withMetavar("DIR"),
-  Flag.withDescription('Where to look for imports that start with "/". Can be repeated'),
-  Flag.atLeast(0),
+const repeatable = (name: string, metavar: string, description: string): Flag.Flag<ReadonlyArray<string>> =>
+  Flag.String(name).pipe(
+    Flag.withMetavar(metavar),
+    Flag.withDescription(`${description}. Can be repeated`),
+    Flag.atLeast(0),
+  )
+
+export const importPaths: Flag.Flag<ReadonlyArray<string>> = Flag.withAlias(
+  repeatable("import-path", "DIR", 'Where to look for imports that start with "/"'),
+  "I",
 )
 
 export const toggle = (name: string, description: string): Flag.Flag<boolean> =>
@@ -23,3 +28,13 @@ export const limit = (name: string, description: string): Flag.Flag<number | und
     ),
     description,
   )
+
+/** What `ls` and `clean` look at. */
+export const filter = {
+  apps: repeatable("app", "NAME", "Only what belongs to this server app"),
+  runDirectories: repeatable(
+    "run-directory",
+    "DIR",
+    "Where PID files are, in place of /dev/shm/effect-ipc-* and /var/run",
+  ),
+}

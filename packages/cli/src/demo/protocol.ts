@@ -8,15 +8,15 @@ const Route = Schema.Struct({
   firstRoundTripMillis: Schema.Number,
   hashMillis: Schema.Number,
   repeats: Schema.Number,
-  /** The median of the repeats. */
-  roundTripMillis: Schema.Number,
+  /** The median of the repeats, if there were any. */
+  roundTripMillis: Schema.NullOr(Schema.Number),
 })
 
 /** What the reader got by one route, and how long it took. */
 export type Route = typeof Route.Type
 
 /** The same of one request. */
-export type Transfer = Omit<Route, "firstRoundTripMillis" | "repeats">
+export type Transfer = Pick<Route, "bytes" | "sha256" | "hashMillis"> & { readonly roundTripMillis: number }
 
 export const Body = Capnp.fromSchema(
   Schema.TaggedUnion({

@@ -10,6 +10,7 @@ import { openFetcher } from "./socket.ts"
 const HASH_BYTES = 16 * 2 ** 20
 const REPEATS = 1000
 const REPEAT_BUDGET_MILLIS = 300
+const LONG_MILLIS = 1000
 
 const app = process.argv[2]!
 
@@ -38,16 +39,16 @@ const hashInPlace = Effect.fnUntraced(function* (channel: Channel, parts: Iterab
   return { bytes, sha256: hash.digest("hex"), hashMillis }
 })
 
-/** Follows a first transfer with more, since one alone would mostly time cold code. */
+/** Follows a first transfer with more, since a short one mostly times cold code. */
 const repeat = Effect.fnUntraced(function* (first: Transfer, again: Effect.Effect<Repeat, Error>) {
   const times: Array<number> = []
   const deadline = performance.now() + REPEAT_BUDGET_MILLIS
-  do {
+  while (first.roundTripMillis < LONG_MILLIS && times.length < REPEATS && performance.now() < deadline) {
     const { bytes, sha256 = first.sha256, roundTripMillis } = yield* again
     if (bytes !== first.bytes || sha256 !== first.sha256) return yield* new Failure({ message: "a repeat differed" })
     times.push(roundTripMillis)
-  } while (times.length < REPEATS && performance.now() < deadline)
-  const roundTripMillis = times.sort((a, b) => a - b)[times.length >> 1]!
+  }
+  const roundTripMillis = times.sort((a, b) => a - b)[times.length >> 1] ?? null
   return { ...first, firstRoundTripMillis: first.roundTripMillis, repeats: times.length, roundTripMillis }
 })
 

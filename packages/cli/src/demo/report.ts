@@ -16,7 +16,7 @@ export interface Report {
 const row = (name: string, route: Route): Array<string> => [
   name,
   formatMillis(route.firstRoundTripMillis),
-  formatMillis(route.roundTripMillis),
+  route.roundTripMillis === null ? "-" : formatMillis(route.roundTripMillis),
   formatCount(route.repeats),
   formatMillis(route.hashMillis),
 ]

@@ -1,1 +1,2 @@
-export {}
+export { defaultRunDirectory } from "./config.ts"
+export { isListening, PID_FILE_SUFFIX, readNamespace } from "./discovery.ts"

@@ -1,4 +1,5 @@
-export { removeQueues } from "./mq/removal.ts"
+export { backends as queueBackends, removeQueues, unlinkStream } from "./mq/removal.ts"
+export { queuesMarkedBy, sentinelsOf } from "./mq/sentinels.ts"
 export { openQueuePort, type QueuePortError, type QueuePortOptions } from "./mq/streamEnds.ts"
 export { closeDescriptors, type Descriptors } from "./pipe/bytes.ts"
 export { makeChannel } from "./pipe/channel.ts"

@@ -1,0 +1,65 @@
+import type { Capnp } from "#capnp"
+import { isType } from "#capnp/internal"
+import { printable, quote } from "#core/text"
+import type { StructuredChannel } from "#transport"
+import * as Effect from "effect/Effect"
+import * as Schema from "effect/Schema"
+import { pathToFileURL } from "node:url"
+import { Failure, load } from "../Failure.ts"
+
+export type Type = Capnp.Type<unknown, unknown, { readonly [field: string]: unknown }, unknown>
+
+/** A message type, and its JSON. */
+export interface JsonCodec {
+  readonly type: Type
+  readonly parse: (text: string) => Effect.Effect<unknown, Error>
+  readonly show: (message: StructuredChannel.Message<Type>, oneLine: boolean) => Effect.Effect<string, Error>
+}
+
+const failure = (what: string) => (thrown: Error) =>
+  new Failure({ message: `${what}: ${printable(thrown.message.replace(/\s*\n\s*/g, " "))}` })
+
+/** In the JSON of `capnp convert`. */
+const fromCapnpFile = Effect.fnUntraced(function* (file: string, name: string, importPaths: ReadonlyArray<string>) {
+  const { fromJson, loadType, toJson } = yield* load(() => import("#capnp/compiler"))
+  const type = yield* loadType(file, name, importPaths)
+  return {
+    type,
+    parse: (text) => fromJson(type, text),
+    show: ({ body }, short) => toJson(type, body, { short }),
+  } satisfies JsonCodec
+})
+
+/** In the JSON of the type's Effect Schema. */
+const fromModule = Effect.fnUntraced(function* (file: string, name: string) {
+  const exports: Record<string, unknown> = yield* Effect.mapError(
+    load(() => import(pathToFileURL(file).href)),
+    failure(`cannot import ${quote(file)}`),
+  )
+  if (!isType(exports[name])) {
+    const known = Object.keys(exports).filter((key) => isType(exports[key]))
+    const message = `${quote(file)} exports no message type ${quote(name)}. It has: ${printable(known.join(", ")) || "none"}`
+    return yield* new Failure({ message })
+  }
+  const type = exports[name] as Type
+  const json = Schema.toCodecJson(type.schema)
+  return {
+    type,
+    parse: (text) =>
+      Schema.decodeUnknownEffect(Schema.fromJsonString(json))(text, { onExcessProperty: "error" }).pipe(
+        Effect.mapError(failure("the request does not fit its type")),
+      ),
+    show: ({ value }, oneLine) =>
+      Effect.flatMap(value, Schema.encodeEffect(json)).pipe(
+        Effect.mapError(failure("the response does not fit its type")),
+        Effect.map((encoded) => JSON.stringify(encoded, undefined, oneLine ? undefined : 2)),
+      ),
+  } satisfies JsonCodec
+})
+
+export const loadCodec = (
+  file: string,
+  name: string,
+  importPaths: ReadonlyArray<string>,
+): Effect.Effect<JsonCodec, Error> =>
+  /\.[cm]?[jt]s$/.test(file) ? fromModule(file, name) : fromCapnpFile(file, name, importPaths)

@@ -1,0 +1,144 @@
+// What `doctor` looks at. It loads the library only once the addon has proved to load.
+import * as Effect from "effect/Effect"
+import { spawnSync } from "node:child_process"
+import { randomBytes } from "node:crypto"
+import { accessSync, constants, lstatSync, statfsSync } from "node:fs"
+import { release } from "node:os"
+import { load, reasonOf } from "../Failure.ts"
+import { formatBytes, formatCount } from "../output.ts"
+import { orUndefined, textOf } from "./proc.ts"
+
+/** A `warning` limits one feature. With an `error`, sessions do not work. */
+export interface Check {
+  readonly name: string
+  readonly status: "ok" | "warning" | "error"
+  readonly found: string
+  readonly remedy: string | null
+}
+
+type Finding = Omit<Check, "name">
+
+const ok = (found: string): Finding => ({ status: "ok", found, remedy: null })
+const warning = (found: string, remedy: string): Finding => ({ status: "warning", found, remedy })
+const error = (found: string, remedy: string): Finding => ({ status: "error", found, remedy })
+
+/** Enough for a few sessions with named pools. Docker's default is a quarter of it. */
+const COMFORTABLE_SHM_BYTES = 256 * 2 ** 20
+const COMFORTABLE_DESCRIPTORS = 4096
+/** The shape of a session's queues, and about what the kernel charges for one. */
+const QUEUE = { depth: 10, messageSize: 8192, bytes: 10 * (8192 + 96) }
+
+/** Node raises the soft limit on descriptors to the hard one as it starts. */
+const limitOf = (name: string): number => {
+  const soft = new RegExp(`^Max ${name}\\s+(\\S+)`, "m").exec(textOf("/proc/self/limits"))?.[1]
+  return soft === "unlimited" ? Infinity : Number(soft)
+}
+
+const node = (): Finding => {
+  const [major = 0, minor = 0] = process.versions.node.split(".").map(Number)
+  const found = `${process.version} on ${process.platform} ${release()}, ${process.arch}`
+  return major > 20 || (major === 20 && minor >= 19) ? ok(found) : error(found, "Install Node 20.19 or later.")
+}
+
+const sharedFolder = (): Finding => {
+  try {
+    accessSync("/dev/shm", constants.W_OK)
+    const { bavail, blocks, bsize } = statfsSync("/dev/shm")
+    if (blocks === 0) return ok("no limit on its size")
+    const found = `${formatBytes(bavail * bsize)} free of ${formatBytes(blocks * bsize)}`
+    if (bavail * bsize >= COMFORTABLE_SHM_BYTES) return ok(found)
+    const remedy = "Enlarge it: `docker run --shm-size=1g`, or `mount -o remount,size=1g /dev/shm`."
+    return bavail === 0 ? error(found, remedy) : warning(found, `Named pools and bipc queues must fit in it. ${remedy}`)
+  } catch (thrown) {
+    return error(reasonOf(thrown), "Mount a tmpfs there: `mount -t tmpfs -o mode=1777 tmpfs /dev/shm`.")
+  }
+}
+
+const descriptors = (): Finding => {
+  const limit = limitOf("open files")
+  const found = `${formatCount(limit)} for each process`
+  const remedy = "Each session takes several. Raise `ulimit -Hn`, systemd's LimitNOFILE or Docker's --ulimit nofile."
+  return limit >= COMFORTABLE_DESCRIPTORS ? ok(found) : warning(found, remedy)
+}
+
+const queueLimits = (): Finding => {
+  const setting = (name: string): number => Number(textOf(`/proc/sys/fs/mqueue/${name}`) || Number.NaN)
+  const [depth, messageSize, queues] = [setting("msg_max"), setting("msgsize_max"), setting("queues_max")]
+  const instead = 'or use the transport "bipc-mq".'
+  if (Number.isNaN(depth)) return warning("no /proc/sys/fs/mqueue", `Use a kernel with POSIX queues, ${instead}`)
+  const fit = Math.min(queues, Math.floor(limitOf("msgqueue size") / QUEUE.bytes))
+  const found = `up to ${formatCount(depth)} messages of ${formatCount(messageSize)} bytes; ${fit} queues for this user`
+  if (depth < QUEUE.depth || messageSize < QUEUE.messageSize) {
+    return warning(found, `Run \`sysctl fs.mqueue.msg_max=10 fs.mqueue.msgsize_max=8192\`, ${instead}`)
+  }
+  return fit >= 2
+    ? ok(found)
+    : warning(found, `A channel takes two. Raise \`ulimit -q\` and fs.mqueue.queues_max, ${instead}`)
+}
+
+const compiler = (): Finding => {
+  const { status, stdout } = spawnSync("capnp", ["--version"], { encoding: "utf8" })
+  const remedy = "Only the commands that read a .capnp file need it: `apt install capnproto`."
+  return status === 0 ? ok(stdout.trim()) : warning("not on the PATH", remedy)
+}
+
+const trying = (
+  attempt: Effect.Effect<unknown, Error>,
+  success: string,
+  onFailure: (message: string) => Finding,
+): Effect.Effect<Finding> =>
+  Effect.match(attempt, { onSuccess: () => ok(success), onFailure: ({ message }) => onFailure(message) })
+
+const runDirectory = (uid: number, path: string): Finding => {
+  const status = orUndefined(() => lstatSync(path))
+  return status === undefined || (status.isDirectory() && status.uid === uid)
+    ? ok(path)
+    : error(`${path} is not a folder of this user`, "Have its owner remove it, or give the app a runDirectory.")
+}
+
+const withAddon = Effect.gen(function* () {
+  const [{ Arena }, { PosixMq, SocketStream }, { defaultRunDirectory }] = yield* Effect.promise(() =>
+    Promise.all([import("#shm"), import("#transport"), import("#session/internal")]),
+  )
+  const name = `effect-ipc-doctor-${randomBytes(8).toString("hex")}`
+  const uid = process.geteuid!()
+  return {
+    sockets: yield* trying(
+      Effect.scoped(Effect.andThen(SocketStream.listen(name), SocketStream.connect(name))),
+      "abstract Unix sockets work",
+      (message) => error(message, "Allow AF_UNIX sockets in the sandbox, as in systemd's RestrictAddressFamilies."),
+    ),
+    "fast path": yield* trying(
+      Effect.scoped(Effect.flatMap(Arena.make(), (arena) => arena.allocate(1))),
+      "sealed memfd arenas work",
+      (message) => warning(message, "Use plain Node on Linux 5.1 or later, and allow memfd_create."),
+    ),
+    "run directory": runDirectory(uid, defaultRunDirectory(uid)),
+    "queue listing": yield* trying(PosixMq.list, "POSIX queues can be listed", () =>
+      warning("/dev/mqueue is not mounted", "For `ls` to show every POSIX queue: `mount -t mqueue none /dev/mqueue`."),
+    ),
+  }
+})
+
+export const runChecks: Effect.Effect<Array<Check>> = Effect.gen(function* () {
+  const addon = yield* trying(
+    load(() => import("#native")),
+    "loads",
+    (message) => {
+      const [found, ...remedy] = message.split(/(?<=\.) /)
+      return error(found!, remedy.join(" ") || "Run it on Linux, such as in a container or in WSL 2.")
+    },
+  )
+  const findings: Record<string, Finding> = {
+    node: node(),
+    addon,
+    ...(addon.status === "ok" && (yield* withAddon)),
+    ...(process.platform === "linux" && {
+      "/dev/shm": sharedFolder(),
+      "POSIX queues": queueLimits(),
+      descriptors: descriptors(),
+    }),
+    capnp: compiler(),
+  }
+  return Object.entries(findings).map(([name, finding]) => ({ name, ...finding }))
+})
