@@ -11,7 +11,7 @@ import { promisify } from "node:util"
 
 const root = join(import.meta.dirname, "..")
 
-/** @type {(data: string | Buffer) => string} */
+/** @type {(data: string | Uint8Array) => string} */
 const sha256 = (data) => createHash("sha256").update(data).digest("hex")
 
 /** @type {(command: string, ...args: string[]) => Promise<unknown>} */

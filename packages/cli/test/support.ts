@@ -26,7 +26,11 @@ export const launch = (command: string, args: ReadonlyArray<string>, options: Sp
   return { child, output, done }
 }
 
-export const cli = (args: ReadonlyArray<string>, options: SpawnOptions & { input?: string | Uint8Array } = {}) => {
+interface Options extends SpawnOptions {
+  input?: string | Uint8Array
+}
+
+export const cli = (args: ReadonlyArray<string>, options: Options = {}) => {
   const { child, done } = launch(userNode, [bin, ...args], options)
   child.stdin.end(options.input)
   return done
