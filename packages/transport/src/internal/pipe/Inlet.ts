@@ -55,6 +55,8 @@ export abstract class Inlet implements Spinnable {
   /** Arranges for the event loop to call `notify`. True if input came first. */
   abstract sleep(): boolean
   stayAwake(): void {}
+  /** Tells the peer's `loansTaken` that one more loan is ours to return. Only rings can. */
+  countLoan(): void {}
 
   /** Whether the peer is known to send no more, though input may be left. */
   get isEnding(): boolean {

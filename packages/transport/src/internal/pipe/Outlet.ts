@@ -50,6 +50,8 @@ export abstract class Outlet {
   readonly senders: Waiters = new Waiters()
   /** Runs after a change that may have made room, for a sender that is no fiber. */
   onRoom: (() => void) | undefined = undefined
+  /** Runs once `loansTaken` is final. Only rings call it. */
+  onPeerClosed: (() => void) | undefined = undefined
 
   readonly #backlogLimit: number
   readonly #backlog = MutableList.make<Unsent>()
@@ -87,6 +89,11 @@ export abstract class Outlet {
 
   /** Counts shared memory that the last frame refers to as in flight, so that it too meets back-pressure. */
   weigh(_bytes: number): void {}
+
+  /** How often the peer has called `countLoan`, modulo 2^32. */
+  get loansTaken(): number {
+    return 0
+  }
 
   get backlogBytes(): number {
     return this.#backlogCost

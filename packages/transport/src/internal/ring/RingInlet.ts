@@ -46,6 +46,10 @@ export class RingInlet extends Inlet {
     this.#ring?.stayAwake()
   }
 
+  override countLoan(): void {
+    this.#ring!.countLoan()
+  }
+
   /** Spinning looks at memory alone. */
   override check(): boolean {
     return (this.#ring === undefined ? this.poll() : this.peek()) || this.failure !== undefined
@@ -113,6 +117,7 @@ export class RingInlet extends Inlet {
       this.#socketEnded = true
       this.#watcher.watchReadable(false)
       peerGone({ inlet: this, outlet: this.#outlet }, brokenBy(size, "recvmsg", this.resource))
+      this.#outlet.onPeerClosed?.()
       return false
     }
     if (this.failure !== undefined) closeDescriptors(descriptors)

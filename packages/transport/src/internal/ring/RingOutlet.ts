@@ -37,7 +37,12 @@ export class RingOutlet extends Outlet {
     this.#ring.addBallast(Math.min(Math.ceil(bytes / LENT_BYTES_PER_BALLAST_BYTE), MAX_BALLAST_BYTES))
   }
 
+  override get loansTaken(): number {
+    return this.#ring.loansTaken
+  }
+
   override close(): void {
+    this.onPeerClosed = undefined
     super.close()
     native.detach(this.#buffer)
   }

@@ -2,7 +2,7 @@ import { BLOB, CLOSE, PING } from "../pipe/Outlet.ts"
 import * as layout from "./layout.ts"
 
 const { BALLAST, CAPACITY, DATA_START, HEADER_BYTES, MAX_BLOB_SIZE, MAX_DESCRIPTORS, WRAP } = layout
-const { READER_SLEEPS, TAIL, WAKE_WRITER_AT, WRITER_SLEEPS } = layout
+const { LOANS_TAKEN, READER_SLEEPS, TAIL, WAKE_WRITER_AT, WRITER_SLEEPS } = layout
 const { descriptorsOf, headerIndex, kindOf, lengthOf, offsetOf, recordBytes } = layout
 
 export const EMPTY = 0
@@ -63,6 +63,10 @@ export class RingReader {
       ((tail - Atomics.load(words, WAKE_WRITER_AT)) | 0) >= 0 &&
       Atomics.exchange(words, WRITER_SLEEPS, 0) !== 0
     )
+  }
+
+  countLoan(): void {
+    Atomics.add(this.#words, LOANS_TAKEN, 1)
   }
 
   /** Asks for the doorbell. The caller must look at the ring once more before it sleeps. */

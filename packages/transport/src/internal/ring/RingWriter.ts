@@ -1,7 +1,8 @@
 import { copyBytes } from "../pipe/bytes.ts"
 import * as layout from "./layout.ts"
 
-const { BALLAST, CAPACITY, DATA_START, HEADER_BYTES, READER_SLEEPS, TAIL, WAKE_WRITER_AT, WRAP, WRITER_SLEEPS } = layout
+const { BALLAST, CAPACITY, DATA_START, HEADER_BYTES, WRAP } = layout
+const { LOANS_TAKEN, READER_SLEEPS, TAIL, WAKE_WRITER_AT, WRITER_SLEEPS } = layout
 const { header, headerIndex, offsetOf, recordBytes } = layout
 
 /** While the reader keeps up, the ring starts over at this offset: the rest stays out of memory and cache. */
@@ -28,6 +29,10 @@ export class RingWriter {
     this.#words = new Int32Array(buffer)
     this.#bytes = new Uint8Array(buffer)
     this.#words[READER_SLEEPS] = 1
+  }
+
+  get loansTaken(): number {
+    return Atomics.load(this.#words, LOANS_TAKEN)
   }
 
   /** Whether a record can be written now. */

@@ -7,6 +7,7 @@ export const MAX_DESCRIPTORS = 16
 // Indexes of 32-bit words. Each has cache lines of its own, so that polling one does not slow a write to another.
 export const READER_SLEEPS = 0
 export const TAIL = 32
+export const LOANS_TAKEN = 33
 export const WRITER_SLEEPS = 64
 export const WAKE_WRITER_AT = 65
 

@@ -21,6 +21,9 @@ import { Received } from "./Received.ts"
 import { Requests } from "./Requests.ts"
 import { Strays } from "./Strays.ts"
 
+/** Enough to empty any pipe, yet a peer that keeps writing cannot hold up a close. */
+const LAST_LOOKS = 128
+
 export interface EndpointConfig extends InboxLimits {
   readonly type: Capnp.Any
   /** The pipe for blobs, and the pipe for descriptors if there is one. They may be the same. */
@@ -152,8 +155,10 @@ export class Endpoint {
 
   #returnUnread(): void {
     try {
-      this.#intake.beginLook()
-      for (let arrival; (arrival = this.#intake.next()) !== undefined;) dropArrival(arrival)
+      this.#intake.beginLook(LAST_LOOKS)
+      do {
+        for (let arrival; (arrival = this.#intake.next()) !== undefined;) dropArrival(arrival)
+      } while (this.#inlets.some((inlet) => !inlet.peek() && inlet.poll()))
     } catch {
       // What cannot be read goes back to the peer with the session.
     }

@@ -44,8 +44,8 @@ export class Intake {
     this.#authenticator = authenticator
   }
 
-  beginLook(): void {
-    this.#budget = BYTES_PER_LOOK
+  beginLook(looks = 1): void {
+    this.#budget = looks * BYTES_PER_LOOK
   }
 
   /** The next message or notice, if it is at hand. Throws a `ChannelEnd` if the peer broke the protocol. */

@@ -12,6 +12,7 @@ import { pastLimit } from "./BlobAssembler.ts"
 import { asSendError } from "./Built.ts"
 import { copyIn } from "./copyIn.ts"
 import { type Draft, HEADROOM, inArena, Scratch, ScratchDraft } from "./Draft.ts"
+import { Ledger } from "./Ledger.ts"
 import { misusedSchema } from "./metadata.ts"
 
 /** Up to here, copying twice is cheaper than lending and making a view. */
@@ -104,20 +105,21 @@ class FastAssembler implements Assembler {
       } catch (error) {
         throw new StructuredError.DeserializeFailedSessionHosed({ resource, detail: (error as Error).message })
       }
+      inlet.countLoan()
     }
     inlet.advance()
   }
 }
 
 /** Writes the frames that name a draft's lent segments, and returns their size. */
-const writeLoans = (outlet: Outlet, draft: Draft, lending: Lending): number => {
+const writeLoans = (outlet: Outlet, draft: Draft, ledger: Ledger): number => {
   const { builder } = draft
   let lentBytes = 0
   let end = HEADER_BYTES
   setHeader(frameData, LOANS, 0)
   for (let index = firstLent(draft); index < builder.segmentCount; index++) {
     const block = builder.region(index) as Block
-    lending.lend(block)
+    ledger.lend(block)
     lentBytes += builder.used(index)
     frameData.setUint32(end, block.poolId, true)
     frameData.setUint32(end + 4, block.start, true)
@@ -131,7 +133,7 @@ const writeLoans = (outlet: Outlet, draft: Draft, lending: Lending): number => {
 }
 
 const write = (
-  lending: Lending,
+  ledger: Ledger,
   outlet: Outlet,
   { originating }: Envelope,
   draft: Draft | undefined,
@@ -143,7 +145,7 @@ const write = (
   }
   const { builder } = draft
   const inlineBytes = firstLent(draft) * builder.used(0)
-  const lentBytes = inlineBytes > 0 && builder.segmentCount === 1 ? 0 : writeLoans(outlet, draft, lending)
+  const lentBytes = inlineBytes > 0 && builder.segmentCount === 1 ? 0 : writeLoans(outlet, draft, ledger)
   if (draft instanceof ScratchDraft) {
     setHeader(draft.first.data, MESSAGE, originating)
     outlet.write(draft.bytes, 0, HEADER_BYTES + inlineBytes, descriptors)
@@ -161,6 +163,7 @@ export const fastBacking =
   (options): Backing => {
     const { resource } = options
     const source = inArena(arenas[options.arena])
+    let ledger: Ledger | undefined
     return {
       negotiates: false,
       source,
@@ -172,7 +175,8 @@ export const fastBacking =
         if (blocks.every((block) => lending.isReady(block) && !block.released)) return undefined
         return Effect.mapError(lending.prepare(blocks), (error) => asSendError(error, resource))
       },
-      write: (outlet, envelope, draft, descriptors) => write(lending, outlet, envelope, draft, descriptors),
+      write: (outlet, envelope, draft, descriptors) =>
+        write((ledger ??= new Ledger(lending, outlet)), outlet, envelope, draft, descriptors),
       assembler: () => new FastAssembler(options, lending),
     }
   }
