@@ -11,6 +11,8 @@ import { LIST_BYTES, NODE_BYTES, readSegments, segmentList, USED, writeNode } fr
 const MIN_SEGMENT_BYTES = 1016
 /** The smallest block has room for a word after a list and its count, where we put a mark to know the list by. */
 const MARK = LIST_BYTES + 8
+/** A peer that lets go of a list while the pool's lock is taken frees its memory later, on a timer. */
+const FREEING_MILLIS = 1000
 
 /** A message's list, of which we hold one reference. It owns the buffers: whoever holds it last frees them. */
 interface List {
@@ -44,6 +46,7 @@ export class ClassicStore implements MessageStore {
   /** Lists that the peer may still hold, each with its mark. */
   private sent = new Map<number, number>()
   private pruneAt = 64
+  private lastSeenOut = -Infinity
 
   constructor(pool: ClassicPool) {
     this.pool = pool
@@ -51,9 +54,10 @@ export class ClassicStore implements MessageStore {
 
   mayRegainMemory(): boolean {
     // Before pruning, since the last of them may have been freed only just now.
-    const hadAny = this.sent.size > 0
+    const now = performance.now()
+    if (this.sent.size > 0) this.lastSeenOut = now
     this.prune()
-    return hadAny
+    return now - this.lastSeenOut < FREEING_MILLIS
   }
 
   allocateSegment(minBytes: number): Segment {
