@@ -1,8 +1,11 @@
 import { assert, describe, it } from "@effect/vitest"
-import { Effect } from "effect"
-import { MqStream, PosixMq } from "#transport"
+import { Effect, Fiber, Stream } from "effect"
+import { Credentials } from "#core"
+import { Session } from "#session"
+import { MqStream, PosixMq, StructuredChannel } from "#transport"
 import { readdirSync, rmSync } from "node:fs"
 import { join } from "node:path"
+import { Body } from "../../interop/src/peer.capnp.ts"
 import { userNode } from "../support/child.ts"
 import { temporaryFolder, uniqueName } from "../support/resources.ts"
 import { cppPeers, pairings, type Side, startPeer } from "./peers.ts"
@@ -24,7 +27,8 @@ const executableOf = (side: Side, variant: Variant) => (side === "C++" ? join(cp
 const startServer = ([serverSide, clientSide]: readonly [Side, Side], variant: Variant, args: Array<string>) =>
   Effect.gen(function* () {
     const app = uniqueName("peer")
-    const common = [`serverApp=${app}`, `runDir=${yield* temporaryFolder}`]
+    const runDirectory = yield* temporaryFolder
+    const common = [`serverApp=${app}`, `runDir=${runDirectory}`]
     const leftovers = () => readdirSync("/dev/shm").filter((name) => name.includes(app))
     yield* Effect.addFinalizer(() =>
       Effect.flatMap(PosixMq.list, (names) =>
@@ -47,7 +51,12 @@ const startServer = ([serverSide, clientSide]: readonly [Side, Side], variant: V
     ])
     assert.deepStrictEqual(yield* server.next, { event: "listening", pid: server.pid })
     const startClient = (rest: Array<string>, type = variant) => start(clientSide, "client", type, rest)
-    return { server, startClient, leftovers: () => leftovers().filter((name) => !name.startsWith("sem.")) }
+    return {
+      app: { name: app, runDirectory },
+      server,
+      startClient,
+      leftovers: () => leftovers().filter((name) => !name.startsWith("sem.")),
+    }
   })
 
 /** What `released` counts in C++ depends on how full its socket was. */
@@ -242,6 +251,31 @@ for (const sides of pairings) {
             other.map(({ event }) => event),
             ["session", "sessionClosed", "exit"],
           )
+        }),
+      )
+    }
+
+    if (sides[1] === "effect-ipc") {
+      it.live("tells of unexpected responses, and is told", () =>
+        Effect.gen(function* () {
+          const executable = encodeURIComponent(yield* Credentials.invokedAs(process.pid))
+          const { app, server } = yield* startServer(sides, socket, [
+            `otherExec=${executable}`,
+            "quiet=1",
+            "script=note; wait",
+          ])
+          const ours = yield* Session.connect(app, { as: "peerCli", fastPath: false })
+          const channel = yield* StructuredChannel.make(yield* ours.channel, Body)
+          const reports = Stream.runCollect(Stream.take(channel.unexpectedResponses, 2))
+          const collecting = yield* Effect.forkScoped(reports, { startImmediately: true })
+          yield* (yield* channel.receive).respond({ _tag: "reply", reply: {} })
+          yield* channel.send({ _tag: "request", request: {} })
+          const [remote, local] = yield* Fiber.join(collecting)
+          assert.deepStrictEqual([remote!._tag === "Remote" && remote!.id, local!._tag], [1, "Local"])
+          assert.deepStrictEqual(essentials(yield* Effect.replicateEffect(server.next, 4)).slice(1), [
+            { event: "unexpectedResponse", channel: 0 },
+            { event: "remoteUnexpectedResponse", channel: 0, id: 2 },
+          ])
         }),
       )
     }

@@ -5,6 +5,7 @@ import { join } from "node:path"
 import { fileURLToPath } from "node:url"
 import { describe, expect, it } from "vitest"
 import { hasTool } from "../../../test/support/tools.ts"
+import { typeCheck as compileTypes } from "../../../test/support/typeCheck.ts"
 import { fromJson, generate, loadType, plugin, render, toJson } from "../src/compiler/index.ts"
 import { Capnp } from "../src/index.ts"
 import * as Sample from "./fixtures/sample.capnp.ts"
@@ -22,28 +23,8 @@ const cli = (args: Array<string>, options: { input?: Uint8Array; env?: NodeJS.Pr
     encoding: "utf8",
   })
 
-const typeCheck = (directory: string, include: Array<string>) => {
-  const compilerOptions = {
-    composite: false,
-    declarationMap: false,
-    declaration: true,
-    noEmit: true,
-    noUnusedLocals: true,
-    customConditions: ["effect-ipc-source"],
-    typeRoots: [join(root, "node_modules/@types")],
-  }
-  const config = {
-    extends: join(root, "tsconfig.base.json"),
-    compilerOptions,
-    include: include.map((path) => join(directory, path)),
-  }
-  const { stdout, status } = spawnSync(
-    join(root, "node_modules/.bin/tsc"),
-    ["-p", directoryWith({ "tsconfig.json": JSON.stringify(config) })],
-    { encoding: "utf8" },
-  )
-  expect([stdout, status]).toEqual(["", 0])
-}
+const typeCheck = (directory: string, include: Array<string>) =>
+  expect(compileTypes(include.map((path) => join(directory, path)))).toEqual(["", 0])
 
 describe("generated modules", () => {
   it("have constants and generics", () => {

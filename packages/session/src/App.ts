@@ -36,12 +36,12 @@ export interface App {
 }
 
 /**
- * The metadata of a server app that names none.
+ * The metadata of a server app that names none: nothing can be sent.
  *
  * @category models
  * @since 0.1.0
  */
-export type NoMetadata = Capnp.Struct<Record<never, never>>
+export type NoMetadata = Capnp.Type<Record<never, never>, never, Record<never, never>, never>
 
 /**
  * A program that accepts sessions, and the type of those sessions.

@@ -164,7 +164,7 @@ export interface Session<Metadata extends Capnp.Any = NoMetadata> {
  * @category options
  * @since 0.1.0
  */
-export interface Options<Metadata extends Capnp.Any> extends Pipe.Options {
+export interface Options<Metadata extends Capnp.Any = NoMetadata> extends Pipe.Options {
   /** What to send at log-in. */
   readonly metadata?: Capnp.Init<Metadata> | undefined
   /** How many init channels to ask for. By default a client asks for 1, and a server for none. */
@@ -194,7 +194,7 @@ export interface Options<Metadata extends Capnp.Any> extends Pipe.Options {
  * @category options
  * @since 0.1.0
  */
-export interface ConnectOptions<Metadata extends Capnp.Any> extends Options<Metadata> {
+export interface ConnectOptions<Metadata extends Capnp.Any = NoMetadata> extends Options<Metadata> {
   /** The app to log in as. Default "client". */
   readonly as?: App | string | undefined
   /** How long to wait for a server that is not up yet; true is for ever. By default, not at all. */

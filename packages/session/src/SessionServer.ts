@@ -56,7 +56,7 @@ export interface Welcome<Metadata extends Capnp.Any> {
  * @category options
  * @since 0.1.0
  */
-export interface Options<Metadata extends Capnp.Any> extends Session.Options<Metadata> {
+export interface Options<Metadata extends Capnp.Any = NoMetadata> extends Session.Options<Metadata> {
   /** Decides the answer to each log-in. If it fails, the client is refused as not allowed. */
   readonly welcome?: ((logIn: LogIn<Metadata>) => Effect.Effect<Welcome<Metadata> | void, unknown>) | undefined
   /** Told of each log-in that is refused or breaks off. The server goes on. */

@@ -24,7 +24,7 @@ const usedFallsTo = Effect.fnUntraced(function* (arena: Arena.Arena, bytes: numb
 describe.each(["heap", "classic", "jemalloc"] as const)("a session backed by %s", (backing) => {
   const describeApp = Effect.map(temporaryFolder, (runDirectory) => ({ name: uniqueName(), runDirectory, backing }))
 
-  const setUp = Effect.fnUntraced(function* (options: Session.Options<never> = {}) {
+  const setUp = Effect.fnUntraced(function* (options: Session.Options = {}) {
     const app = yield* describeApp
     const server = yield* SessionServer.make(app, options)
     const pair = Effect.all([server.accept, Session.connect(app, options)], { concurrency: 2 })

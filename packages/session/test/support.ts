@@ -1,5 +1,7 @@
 import { Effect, Exit, Scope } from "effect"
 import type { Capnp } from "#capnp"
+import { PosixMq } from "#transport"
+import { readdirSync } from "node:fs"
 import { temporaryFolder, uniqueName } from "../../../test/support/resources.ts"
 import type { Connect } from "../../transport/test/support/conformance.ts"
 import { App, Session, SessionServer } from "../src/index.ts"
@@ -9,6 +11,10 @@ export type AppFields<M extends Capnp.Any> = Partial<App.ServerApp<M>>
 /** An app with a name and a run directory of its own. */
 export const freshApp = <M extends Capnp.Any = App.NoMetadata>(fields: AppFields<M> = {}) =>
   Effect.map(temporaryFolder, (runDirectory) => App.server<M>({ name: uniqueName(), runDirectory, ...fields }))
+
+/** The queues, sentinels, pools and semaphores that bear an app's name. */
+export const namesOf = ({ name }: App.App) =>
+  Effect.map(PosixMq.list, (queues) => [...queues, ...readdirSync("/dev/shm")].filter((each) => each.includes(name)))
 
 /** Both ends of a session in this process. `close` closes one end's Scope: 0 is the client's. */
 export const sessionPair = <M extends Capnp.Any = App.NoMetadata>(
@@ -29,7 +35,7 @@ export const sessionPair = <M extends Capnp.Any = App.NoMetadata>(
 
 /** The init channel of a new session, from the server's end and from the client's. */
 export const connectSession =
-  (fields: AppFields<App.NoMetadata>, own: Session.Options<App.NoMetadata> = {}): Connect<Session.SessionChannel> =>
+  (fields: AppFields<App.NoMetadata>, own: Session.Options = {}): Connect<Session.SessionChannel> =>
   ([first, second], options) =>
     Effect.gen(function* () {
       const app = yield* freshApp(fields)

@@ -124,7 +124,8 @@ export interface RequestOptions<Kind> extends SendOptions {
 
 type AnyKind<T extends Capnp.Any> = Capnp.Kind<T> | "$unknown"
 
-type Narrow<Body, Kind> = Body extends { readonly _tag: infer Tag } ? (Tag extends Kind ? Body : never) : Body
+// An intersection, since with a conditional type a message of one kind would not count as a message of any kind.
+type Narrow<Body, Kind> = Body & { readonly _tag?: Kind }
 
 /**
  * Sends a message and awaits what answers it.
@@ -137,12 +138,12 @@ export interface Requester<T extends Capnp.Any> {
   request<const Kind extends AnyKind<T> = AnyKind<T>>(
     content: Content<T>,
     options?: RequestOptions<Kind>,
-  ): Effect.Effect<Message<T, Kind>, RequestError>
+  ): Effect.Effect<Message<T, NoInfer<Kind>>, RequestError>
   /** Sends when it is run, and yields responses until it is stopped or the channel ends: the wire marks no last one. */
   requestStream<const Kind extends AnyKind<T> = AnyKind<T>>(
     content: Content<T>,
     options?: RequestOptions<Kind>,
-  ): Stream.Stream<Message<T, Kind>, RequestError>
+  ): Stream.Stream<Message<T, NoInfer<Kind>>, RequestError>
 }
 
 /**
@@ -155,7 +156,7 @@ export interface Requester<T extends Capnp.Any> {
  * @category models
  * @since 0.1.0
  */
-export interface Message<T extends Capnp.Any, Kind = AnyKind<T>> extends Requester<T> {
+export interface Message<T extends Capnp.Any, out Kind = AnyKind<T>> extends Requester<T> {
   /** Its number in the sender's sequence, from 1. */
   readonly id: number
   /** A lazy reader. Its getters throw a `CapnpError` where the message is malformed. */

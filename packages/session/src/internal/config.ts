@@ -78,6 +78,9 @@ export const millis = (field: string, input: Duration.Input, least = 0): number 
 const oneOf = <A extends string>(field: string, value: A, choices: ReadonlyArray<A>): A =>
   choices.includes(value) ? value : reject(field, `must be one of ${choices.join(", ")}, not ${quote(String(value))}`)
 
+const flag = (field: string, value: boolean): boolean =>
+  typeof value === "boolean" ? value : reject(field, `must be true or false, not ${quote(String(value))}`)
+
 export const identityOf = (input: App | string, prefix: string): Identity => {
   const { name, executable, uid = process.geteuid!(), gid }: App = typeof input === "string" ? { name: input } : input
   if (!isAppName(name)) {
@@ -89,6 +92,7 @@ export const identityOf = (input: App | string, prefix: string): Identity => {
 }
 
 const clientsOf = (inputs: ReadonlyArray<App | string>): ReadonlyMap<string, Identity> => {
+  if (!Array.isArray(inputs)) reject("clients", "must be an array of apps or names")
   const clients = new Map<string, Identity>()
   inputs.forEach((input, index) => {
     const client = identityOf(input, `clients[${index}].`)
@@ -113,6 +117,9 @@ export const MAX_METADATA_BYTES = 512 * 1024
 /** Throws a CapnpError. */
 export const encodeMetadata = (type: Capnp.Any, init: unknown): Capnp.AnyPointer | undefined => {
   if (init === undefined) return undefined
+  if (type === NoMetadata) {
+    throw new CapnpError.InvalidValue({ field: "metadata", detail: "the server app names no type for it" })
+  }
   const pointer = Capnp.anyPointer(type, init as never)
   const message = messageOf(pointer)!
   const bytes = (message.builder ?? message).byteLength
@@ -149,15 +156,15 @@ export const configOf = (
     isDefaultDirectory: app.runDirectory === undefined,
     permissions: oneOf("permissions", app.permissions ?? "user", Permissions.levels),
     transport: oneOf("transport", app.transport ?? "socket", transports),
-    handles: app.handles ?? true,
+    handles: flag("handles", app.handles ?? true),
     backing: oneOf("backing", app.backing ?? "heap", backings),
     metadataType,
     metadata: metadataOf(metadataType, options.metadata),
     channels: integer("channels", options.channels ?? defaultChannels, 0),
-    acceptChannels: options.acceptChannels ?? true,
+    acceptChannels: flag("acceptChannels", options.acceptChannels ?? true),
     maxInitChannels: integer("maxInitChannels", options.maxInitChannels ?? 256, 0),
     maxChannels: integer("maxChannels", options.maxChannels ?? 1024, 0),
-    fastPath: (options.fastPath ?? true) && ringsAreSupported(),
+    fastPath: flag("fastPath", options.fastPath ?? true) && ringsAreSupported(),
     arenaLimit: options.arenaLimit === undefined ? undefined : integer("arenaLimit", options.arenaLimit, 1),
     idleMillis: millis("idleTimeout", options.idleTimeout ?? 5000, 2500),
     logInMillis: millis("logInTimeout", options.logInTimeout ?? 60_000, 1),
