@@ -6,7 +6,7 @@ import { join } from "node:path"
 const root = join(import.meta.dirname, "../..")
 
 /** Runs the compiler over files, against the library's source, and gives what it printed and its status. */
-export const typeCheck = (include: ReadonlyArray<string>) => {
+export const typeCheck = (include: ReadonlyArray<string>, options: object = {}) => {
   const compilerOptions = {
     composite: false,
     declarationMap: false,
@@ -15,6 +15,7 @@ export const typeCheck = (include: ReadonlyArray<string>) => {
     noUnusedLocals: true,
     customConditions: ["effect-ipc-source"],
     typeRoots: [join(root, "node_modules/@types")],
+    ...options,
   }
   const folder = mkdtempSync(join(tmpdir(), "effect-ipc-test-"))
   try {

@@ -3,5 +3,5 @@ import { expect, it } from "vitest"
 import { typeCheck } from "../../../test/support/typeCheck.ts"
 
 it("a wrong field, handler kind, response kind or metadata does not compile", () => {
-  expect(typeCheck([join(import.meta.dirname, "fixtures/types.ts")])).toEqual(["", 0])
+  expect(typeCheck([join(import.meta.dirname, "fixtures/types.ts")], { declaration: false })).toEqual(["", 0])
 })
