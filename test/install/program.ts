@@ -30,7 +30,7 @@ export const channel = Effect.gen(function* () {
 export const client = Effect.gen(function* () {
   const { body } = yield* (yield* channel).request({ _tag: "Ask", size: 100_000 }, { expect: "Answer" })
   // @ts-expect-error The types are real: an Answer has no size.
-  void body.size
+  if (body.size) return 0
   return body.bytes.reduce((sum, byte) => sum + byte, 0)
 }).pipe(Effect.scoped)
 

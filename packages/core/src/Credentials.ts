@@ -8,7 +8,12 @@ import { readFileSync } from "node:fs"
 import { trySystem } from "./internal/system.ts"
 import type { SystemError } from "./SystemError.ts"
 
-/** A process and its effective user and group. */
+/**
+ * A process and its effective user and group.
+ *
+ * @category models
+ * @since 0.1.0
+ */
 export interface Credentials {
   /** Undefined for a process in a PID namespace that this one cannot see. */
   readonly pid: number | undefined
@@ -16,7 +21,12 @@ export interface Credentials {
   readonly gid: number
 }
 
-/** This process's credentials. */
+/**
+ * This process's credentials.
+ *
+ * @category constructors
+ * @since 0.1.0
+ */
 export const own: Effect.Effect<Credentials & { readonly pid: number }> = Effect.sync(() => ({
   pid: process.pid,
   uid: process.geteuid!(),
@@ -26,6 +36,9 @@ export const own: Effect.Effect<Credentials & { readonly pid: number }> = Effect
 /**
  * The word that started a process, its `argv[0]`, which is what Flow-IPC compares with an app's executable path. For
  * Node it is often just `node`, and setting `process.title` overwrites it.
+ *
+ * @category getters
+ * @since 0.1.0
  */
 export const invokedAs = (pid: number): Effect.Effect<string, SystemError> =>
   trySystem(`process ${pid}`, () => readFileSync(`/proc/${pid}/cmdline`, "utf8").split("\0", 1)[0]!)

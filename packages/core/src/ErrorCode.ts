@@ -15,7 +15,12 @@ import * as SessionError from "./SessionError.ts"
 import * as StructuredError from "./StructuredError.ts"
 import * as TransportError from "./TransportError.ts"
 
-/** Flow-IPC's error categories. */
+/**
+ * Flow-IPC's error categories.
+ *
+ * @category models
+ * @since 0.1.0
+ */
 export type Category =
   | "ipc/transport"
   | "ipc/transport/struc"
@@ -37,19 +42,37 @@ const namesOf = (category: Category): ReadonlyArray<string | undefined> => {
   return names
 }
 
-/** The number after a category's last code, which stands for "no such code". */
+/**
+ * The number after a category's last code, which stands for "no such code".
+ *
+ * @category getters
+ * @since 0.1.0
+ */
 export const endSentinel = (category: Category): number => namesOf(category).length
 
-/** A code's name in C++, without `S_`; `END_SENTINEL` if the category has no such code. */
+/**
+ * A code's name in C++, without `S_`; `END_SENTINEL` if the category has no such code.
+ *
+ * @category getters
+ * @since 0.1.0
+ */
 export const name = (category: Category, code: number): string => namesOf(category)[code] ?? END_SENTINEL
 
-/** An error as `category:number`. */
+/**
+ * An error as `category:number`.
+ *
+ * @category formatting
+ * @since 0.1.0
+ */
 export const format = (error: { readonly category: string; readonly code: number }): string =>
   `${error.category}:${error.code}`
 
 /**
  * Reads a number, or a name in any case, from the start of `text`. Anything else gives {@link endSentinel}, and so do
  * the codes numbered 0, as in C++.
+ *
+ * @category parsing
+ * @since 0.1.0
  */
 export const parse = (category: Category, text: string): number => {
   const names = namesOf(category)

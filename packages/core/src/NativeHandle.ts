@@ -28,7 +28,12 @@ export interface NativeHandle {
   readonly disown: Effect.Effect<number>
 }
 
-/** What can be sent: a descriptor's number, or an object with one, such as a handle or a `FileHandle`. */
+/**
+ * What can be sent: a descriptor's number, or an object with one, such as a handle or a `FileHandle`.
+ *
+ * @category models
+ * @since 0.1.0
+ */
 export type Input = number | { readonly fd: number }
 
 const scoped = (open: Effect.Effect<number, SystemError>): Effect.Effect<NativeHandle, SystemError, Scope.Scope> =>

@@ -6,20 +6,40 @@
 import * as Result from "effect/Result"
 import { ProtocolNegotiationOpposingVerInvalid, ProtocolNegotiationOpposingVerTooOld } from "./TransportError.ts"
 
-/** The versions that one side speaks. */
+/**
+ * The versions that one side speaks.
+ *
+ * @category models
+ * @since 0.1.0
+ */
 export interface ProtocolNegotiator {
   readonly min: number
   /** The version to send. */
   readonly max: number
 }
 
-/** Why no version was agreed. */
+/**
+ * Why no version was agreed.
+ *
+ * @category errors
+ * @since 0.1.0
+ */
 export type NegotiationError = ProtocolNegotiationOpposingVerInvalid | ProtocolNegotiationOpposingVerTooOld
 
-/** What every layer of Flow-IPC 2.0 speaks. */
+/**
+ * What every layer of Flow-IPC 2.0 speaks.
+ *
+ * @category constants
+ * @since 0.1.0
+ */
 export const current: ProtocolNegotiator = { min: 1, max: 1 }
 
-/** The version to use with a peer that sent `theirs`. `resource` names the connection in an error. */
+/**
+ * The version to use with a peer that sent `theirs`. `resource` names the connection in an error.
+ *
+ * @category combinators
+ * @since 0.1.0
+ */
 export const negotiate = (
   self: ProtocolNegotiator,
   theirs: number,
