@@ -32,7 +32,10 @@ const typeErrors = (blocks: ReadonlyArray<{ path: string; code: string }>) => {
   const compilerOptions = { noEmit: true, composite: false, declarationMap: false, moduleDetection: "force" }
   const config = { extends: join(root, "tsconfig.base.json"), compilerOptions }
   writeFileSync(join(folder, "tsconfig.json"), JSON.stringify(config))
-  const { stdout, stderr } = spawnSync(join(root, "node_modules/.bin/tsc"), ["--pretty", "false"], { cwd: folder })
+  const { stdout, stderr } = spawnSync(join(root, "node_modules/.bin/tsc"), ["--pretty", "false"], {
+    cwd: folder,
+    encoding: "utf8",
+  })
   return `${stdout}${stderr}`.replace(/^(\d+)\.mts/gm, (_, index) => blocks[index]!.path)
 }
 
