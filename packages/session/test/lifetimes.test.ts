@@ -11,6 +11,7 @@ import { sessionPair } from "./support.ts"
 
 const LARGE = 100_000
 const MiB = 2 ** 20
+const largest = 512 * MiB - 1
 
 /** `a` is the server's end. */
 const open = (ofB?: Options, ofServer: Parameters<typeof sessionPair>[2] = {}) =>
@@ -160,19 +161,19 @@ describe("A large message on the fast path", () => {
     }),
   )
 
-  it.live("is not copied: a field of 300 MiB shows what its sender writes afterwards", () =>
+  it.live("is not copied: the largest field, of 512 MiB less a byte, shows what its sender writes afterwards", () =>
     Effect.gen(function* () {
       const { a, b, used } = yield* open()
       let field: Uint8Array = new Uint8Array()
-      const built = yield* a.build((root) => void (field = root.initBytes().initBytes(300 * MiB)))
+      const built = yield* a.build((root) => void (field = root.initBytes().initBytes(largest)))
       yield* Effect.all([a.send(built), a.send(built)])
       const views = (yield* Effect.replicateEffect(b.receive, 2)).map(bytesIn)
-      const places = [0, 150 * MiB, 300 * MiB - 1]
+      const places = [0, 150 * MiB, largest - 1]
       places.forEach((place, index) => (field[place] = index + 1))
       for (const view of views)
-        assert.deepStrictEqual([view.length, ...places.map((at) => view[at])], [300 * MiB, 1, 2, 3])
-      assert.isBelow(yield* used, 400 * MiB)
-      assert.strictEqual(yield* tagOf(a.build((root) => void root.initBytes().initBytes(512 * MiB))), "InvalidValue")
+        assert.deepStrictEqual([view.length, ...places.map((at) => view[at])], [largest, 1, 2, 3])
+      assert.isBelow(yield* used, 600 * MiB)
+      assert.strictEqual(yield* tagOf(a.build((root) => void root.initBytes().initBytes(largest + 1))), "InvalidValue")
     }),
   )
 

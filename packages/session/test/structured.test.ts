@@ -8,3 +8,10 @@ structuredConformance("a session's queues and socket", {
   descriptors: 1,
   largest: 8184,
 })
+
+structuredConformance("a socket, with SHM-classic", {
+  connect: connectSession({ backing: "classic" }, { fastPath: false }),
+  descriptors: 1,
+})
+
+structuredConformance("rings, with SHM-jemalloc", { connect: connectSession({ backing: "jemalloc" }), descriptors: 16 })

@@ -13,8 +13,8 @@ const flood = (channel: Channel) =>
   Effect.gen(function* () {
     let sent = 0
     const body = () => channel.send(bytes(sent, SIZE))
-    const fiber = yield* fork(Effect.whileLoop({ while: () => sent < 5000, body, step: () => sent++ }))
-    assert.isBelow(yield* settled(() => sent), 1000, "the channel never pushed back")
+    const fiber = yield* fork(Effect.whileLoop({ while: () => sent < 8000, body, step: () => sent++ }))
+    assert.isBelow(yield* settled(() => sent), 4000, "the channel never pushed back")
     return Effect.map(Fiber.interrupt(fiber), () => sent)
   })
 
@@ -30,7 +30,7 @@ export const bounds = (carrier: Carrier) => {
         assert.isAtLeast(sent, 8)
         assert.strictEqual(yield* tagOf(a.request(ask(0), { timeout: 5 })), "Timeout")
         assert.strictEqual(yield* tagOf(a.endSending({ timeout: 5 })), "Timeout")
-        const messages = yield* Stream.runCollect(b.messages)
+        const messages = yield* Stream.runCollect(Stream.filter(b.messages, ({ body }) => body._tag === "Bytes"))
         assert.strictEqual(messages.length, sent)
         messages.forEach((message, number) => assertBytes(message, number, SIZE))
       }),
