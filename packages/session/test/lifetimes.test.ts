@@ -99,7 +99,7 @@ describe("A large message on the fast path", () => {
     Effect.gen(function* () {
       const { a, b, returned } = yield* open()
       const requests = [
-        b.request(ask(0), { timeout: 0 }),
+        b.request(ask(0)),
         b.request(ask(0), { expect: "Note" }),
         b.send(ask(0)),
         Stream.runDrain(Stream.take(b.requestStream(ask(0)), 1)),
@@ -107,9 +107,9 @@ describe("A large message on the fast path", () => {
       for (const [index, request] of requests.entries()) {
         const fiber = yield* fork(Effect.ignore(request))
         const message = yield* a.receive
-        if (index === 0) yield* Fiber.join(fiber)
+        if (index === 0) yield* Fiber.interrupt(fiber)
         if (index === 3) yield* message.respond(note(0))
-        yield* Effect.all([message.respond(bytes(0, LARGE)), Fiber.join(fiber), returned])
+        yield* Effect.all([message.respond(bytes(0, LARGE)), Fiber.await(fiber), returned])
       }
     }),
   )

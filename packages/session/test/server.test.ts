@@ -280,6 +280,7 @@ describe("A server", () => {
         const app = yield* freshApp({ transport, handles: false })
         const bystander = `_libipc_bipcQ_${uniqueName()}_1234567_client_1_c2s_1`
         yield* Effect.acquireRelease(BipcMq.create(bystander), () => Effect.orDie(BipcMq.remove(bystander)))
+        yield* Effect.addFinalizer(() => Effect.orDie(Effect.scoped(SessionServer.make(app))))
         const child = yield* startScript(new URL("./serverChild.ts", import.meta.url), [JSON.stringify(app)])
         yield* child.next
         const session = yield* Session.connect(app)

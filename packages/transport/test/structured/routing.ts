@@ -133,7 +133,9 @@ export const routing = (carrier: Carrier) => {
       yield* fork(Stream.runForEach(a.unexpectedResponses, () => Effect.sync(() => reports++)))
       assert.strictEqual(yield* tagOf(a.request(ask(1), { timeout: "5 millis" })), "Timeout")
       const interrupted = yield* fork(a.request(ask(2)))
-      const late = yield* Effect.replicateEffect(b.receive, 2)
+      // The first may have timed out before it was sent.
+      const late = [yield* b.receive]
+      if (numberIn(late[0]!) === 1) late.push(yield* b.receive)
       yield* Fiber.interrupt(interrupted)
       for (const request of late) yield* request.respond(answer(0))
       yield* assertUsable(a, b)
