@@ -83,27 +83,30 @@ const add = (client: Client, count: number): Round =>
  * The mean, since garbage collection is what gives the memory back, and a median would hide it. Each timed call checks
  * a byte of every page, and one more call a round checks every byte.
  */
-const read = (client: Client, count: number): Round => {
-  const expected = pattern()
-  let calls = 0
-  const sampled = Effect.suspend(() => {
-    const stamp = ++calls % 251
-    return Effect.map(client.Read({ stamp }), (bytes) => {
-      check(bytes.length === BYTES, "the length")
-      for (let at = 0; at < BYTES; at += PAGE) check(bytes[at] === stamp, "a page")
+const read =
+  (afterwards: (bytes: Uint8Array) => Effect.Effect<void>) =>
+  (client: Client, count: number): Round => {
+    const expected = pattern()
+    let calls = 0
+    const sampled = Effect.suspend(() => {
+      const stamp = ++calls % 251
+      return Effect.flatMap(client.Read({ stamp }), (bytes) => {
+        check(bytes.length === BYTES, "the length")
+        for (let at = 0; at < BYTES; at += PAGE) check(bytes[at] === stamp, "a page")
+        return afterwards(bytes)
+      })
     })
-  })
-  const whole = Effect.map(client.Read({ stamp: 255 }), (bytes) =>
-    check(stamped(expected, 255).equals(bytes), "a byte"),
-  )
-  return Effect.map(
-    Effect.andThen(
-      whole,
-      timeEach(count, () => sampled),
-    ),
-    mean,
-  )
-}
+    const whole = Effect.map(client.Read({ stamp: 255 }), (bytes) =>
+      check(stamped(expected, 255).equals(bytes), "a byte"),
+    )
+    return Effect.map(
+      Effect.andThen(
+        whole,
+        timeEach(count, () => sampled),
+      ),
+      mean,
+    )
+  }
 
 const compare = (round: (client: Client, count: number) => Round, ours: number, baseline: number): Case["prepare"] =>
   Effect.gen(function* () {
@@ -112,5 +115,15 @@ const compare = (round: (client: Client, count: number) => Round, ours: number, 
 
 export const cases: ReadonlyArray<Case> = [
   { name: "rpc", unit: "us", target: 1 / 3, prepare: compare(add, 1500, 1500) },
-  { name: "rpc-4mib", unit: "us", target: 1 / 20, prepare: compare(read, 64, 8) },
+  {
+    name: "rpc-4mib",
+    unit: "us",
+    target: 1 / 20,
+    prepare: compare(
+      read(() => Effect.void),
+      64,
+      4,
+    ),
+  },
+  { name: "rpc-4mib-released", unit: "us", slow: true, prepare: compare(read(IpcRpc.release), 64, 4) },
 ]

@@ -6,7 +6,8 @@
  */
 import type { Capnp } from "#capnp"
 import type { SessionError } from "#core"
-import * as Context from "effect/Context"
+import { Keeper } from "#shm/internal"
+import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
@@ -56,6 +57,15 @@ export interface Options {
  * @since 0.1.0
  */
 export const caller: Effect.Effect<Option.Option<Session>> = Effect.map(CallerSession, Option.fromUndefinedOr)
+
+/**
+ * Gives a received array's shared memory back now, in place of the garbage collector, and empties every view of it.
+ * It does nothing to any other array, so treat the array as gone either way.
+ *
+ * @category combinators
+ * @since 0.1.0
+ */
+export const release = (bytes: Uint8Array): Effect.Effect<void> => Effect.sync(() => Keeper.release(bytes.buffer))
 
 const codecs = RpcSerialization.RpcSerialization.useSync(({ codecFor }) => withAttachments(codecFor)).pipe(
   Effect.provide(RpcSerialization.layerSchemaBinary()),

@@ -5,7 +5,6 @@ import { copyBytes, type Inlet, shouldYield, spend } from "#transport/internal"
 import * as Effect from "effect/Effect"
 import { bodyOf, type Message, readCopy, readOwn } from "./envelope.ts"
 import * as Frame from "./frames.ts"
-import { attachments } from "./largeBytes.ts"
 
 const partFrame = Buffer.alloc(Frame.PART_BYTES)
 
@@ -15,7 +14,8 @@ export class Receiver {
   readonly #keeper: Keeper | undefined
   readonly #maxMessageBytes: number
   #isGreeted = false
-  #parts: Array<Uint8Array> = []
+  /** Made late, since a list that has aged into the old generation would take its arrays there too. */
+  #parts: Array<Uint8Array> | undefined = undefined
   #partsCost = 0
   /** The copied part whose bytes are arriving. */
   #filling: { readonly bytes: Uint8Array; readonly isMessage: boolean; end: number } | undefined = undefined
@@ -95,11 +95,11 @@ export class Receiver {
   }
 
   #add(part: Uint8Array, isMessage: boolean): Message | undefined {
-    if (!isMessage) return void this.#parts.push(part)
+    if (!isMessage) return void (this.#parts ??= []).push(part)
     const message = readOwn(part)
     const body = bodyOf(message)
-    if (body !== undefined) attachments.set(body, this.#parts)
-    this.#parts = []
+    if (body !== undefined) body.attached = this.#parts
+    this.#parts = undefined
     this.#partsCost = 0
     return message
   }

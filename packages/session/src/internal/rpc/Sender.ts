@@ -5,7 +5,7 @@ import { type Outlet, spend, whenReady } from "#transport/internal"
 import * as Effect from "effect/Effect"
 import { bodyOf, type Message, Writer } from "./envelope.ts"
 import * as Frame from "./frames.ts"
-import { attachments, LARGE_BYTES } from "./largeBytes.ts"
+import { LARGE_BYTES } from "./largeBytes.ts"
 
 type Sent = Effect.Effect<void, Pipe.SendError>
 
@@ -41,7 +41,7 @@ export class Sender {
     const { refusal } = outlet
     if (refusal !== undefined) return Effect.fail(refusal)
     writer.write(message)
-    const attached = body && attachments.get(body)
+    const attached = body?.attached
     if (attached === undefined && writer.end <= outlet.maxBlobSize) {
       outlet.write(writer.bytes, 0, writer.end)
       return this.#flush(writer.end)

@@ -1,5 +1,6 @@
 // The envelope of an RPC message, as bytes. Its body has been encoded already. docs/rpc.md describes the format.
 import { copyBytes } from "#transport/internal"
+import type { Body } from "./largeBytes.ts"
 
 export type RequestId = string | number
 
@@ -36,7 +37,7 @@ const SCRATCH_BYTES = 64 * 1024
 /** Up to here, a loop is quicker than a call into Node. */
 const SHORT_TEXT = 64
 
-export const bodyOf = (message: Message): Uint8Array | undefined => {
+export const bodyOf = (message: Message): Body | undefined => {
   if (message._tag === "Request") return message.payload
   if (message._tag === "Exit") return message.exit
   if (message._tag === "Chunk") return message.values

@@ -8,8 +8,13 @@ import * as SchemaTransformation from "effect/SchemaTransformation"
 /** Below this, copying is cheaper than a loan and a view. */
 export const LARGE_BYTES = 64 * 1024
 
-/** The arrays that were taken out of an encoded value, and travel beside it. */
-export const attachments = new WeakMap<Uint8Array, Array<Uint8Array>>()
+/**
+ * An encoded value, with the arrays that were taken out of it. Not a WeakMap: its values outlive a minor collection,
+ * and the arrays would then keep the peer's memory until a full one.
+ */
+export interface Body extends Uint8Array {
+  attached?: Array<Uint8Array> | undefined
+}
 
 type CodecFor = <S extends Schema.Top>(
   schema: S,
@@ -106,15 +111,15 @@ export const withAttachments = (binary: CodecFor): CodecFor =>
   ((schema: Schema.Top): Schema.Top => {
     const ast = rewrite(schema.ast)
     if (ast === schema.ast) return binary(schema)
-    const codec = binary(Schema.make<Schema.Codec<unknown>>(ast)) as Schema.Codec<unknown, Uint8Array>
+    const codec = binary(Schema.make<Schema.Codec<unknown>>(ast)) as Schema.Codec<unknown, Body>
     const decode = SchemaParser.decodeUnknownEffect(codec)
     const encode = SchemaParser.encodeUnknownEffect(codec)
     const transformation = SchemaTransformation.transformEffect<unknown, Uint8Array>({
-      decode: (body, options) => decode(body, { ...options, attached: attachments.get(body) ?? [] } as Options),
+      decode: (body: Body, options) => decode(body, { ...options, attached: body.attached ?? [] } as Options),
       encode: (value, options) => {
         const attached: Array<Uint8Array> = []
         return Effect.mapEager(encode(value, { ...options, attached } as Options), (body) => {
-          if (attached.length > 0) attachments.set(body, attached)
+          if (attached.length > 0) body.attached = attached
           return body
         })
       },

@@ -4,12 +4,13 @@ import { collectYoung } from "../minorCollection.ts"
 import type { BorrowedPool } from "./BorrowedPool.ts"
 import type { Borrowing } from "./Borrowing.ts"
 
-/** Few enough for the owner to go round in warm memory, and enough to pay for a minor collection. */
-const BYTES_PER_COLLECTION = 16 * 2 ** 20
+/** V8 starts a full collection once external memory has grown by as little as 8 MiB. */
+const BYTES_PER_COLLECTION = 4 * 2 ** 20
 const FIRST_SWEEP_MILLIS = 20
 const LAST_SWEEP_MILLIS = 5000
 
 interface Kept {
+  readonly keeper: Keeper
   readonly pool: BorrowedPool
   readonly offset: number
   readonly length: number
@@ -20,9 +21,10 @@ interface Kept {
 /** Negative, so that they never meet those of an Exposure. */
 let lastTicket = 0
 let bytesSinceCollection = 0
+const keptBy = new WeakMap<ArrayBufferLike, Kept>()
 
 /**
- * Turns loans into plain byte arrays that are their holder's for good. One goes back only when it has been collected,
+ * Turns loans into plain byte arrays that are their holder's for good. One goes back only when it is collected or released,
  * and never because the session closed: the mapping lives as long as the array, and the owner must not write to these
  * blocks again once its Lending has ended.
  *
@@ -50,7 +52,9 @@ export class Keeper {
     const { buffer: mapping, resource } = pool.freshView(offset, length)
     const ticket = --lastTicket
     const buffer = bufferOrThrow(native.view(mapping, offset, length, ticket), resource)
-    this.#kept.add({ pool, offset, length, mapping, ticket })
+    const kept = { keeper: this, pool, offset, length, mapping, ticket }
+    this.#kept.add(kept)
+    keptBy.set(buffer, kept)
     this.#bytes += length
     bytesSinceCollection += length
     if (this.#timerMillis !== FIRST_SWEEP_MILLIS) this.#sweepAfter(FIRST_SWEEP_MILLIS)
@@ -69,18 +73,28 @@ export class Keeper {
   tidy(): void {
     if (bytesSinceCollection < BYTES_PER_COLLECTION) return
     bytesSinceCollection = 0
-    collectYoung()
+    // Later, when the array that arrived last is off the stack.
+    queueMicrotask(collectYoung)
   }
 
   /** Returns the loans whose arrays have been collected. */
   sweep(): void {
-    for (const kept of this.#kept) {
-      if (native.isViewed(kept.mapping, kept.ticket) === 1) continue
-      this.#kept.delete(kept)
-      this.#bytes -= kept.length
-      // With its pool unmapped, nothing says whether the array lives.
-      if (kept.pool.holds > 0) this.#borrowing.returnLoan(kept.pool.arenaId, kept.pool.id, kept.offset)
-    }
+    for (const kept of this.#kept) if (native.isViewed(kept.mapping, kept.ticket) !== 1) this.#giveBack(kept)
+  }
+
+  /** Empties every array over this buffer and returns its loan, if it is one. A transferred one is left alone. */
+  static release(buffer: ArrayBufferLike): void {
+    const kept = keptBy.get(buffer)
+    if (kept === undefined || buffer.byteLength === 0 || native.detach(buffer as ArrayBuffer) !== 0) return
+    bytesSinceCollection = Math.max(0, bytesSinceCollection - kept.length)
+    kept.keeper.#giveBack(kept)
+  }
+
+  #giveBack(kept: Kept): void {
+    if (!this.#kept.delete(kept)) return
+    this.#bytes -= kept.length
+    // With its pool unmapped, nothing says whether the array lives.
+    if (kept.pool.holds > 0) this.#borrowing.returnLoan(kept.pool.arenaId, kept.pool.id, kept.offset)
   }
 
   #sweepAfter(millis: number): void {
