@@ -27,11 +27,20 @@ void CloseOwned() {
   owned.clear();
 }
 
+Value DuplicateOnto(Info info) { return Result(info, dup3(Int(info, 0), Int(info, 1), O_CLOEXEC)); }
+
+Value AccessMode(Info info) {
+  const int flags = fcntl(Int(info, 0), F_GETFL);
+  return Result(info, flags < 0 ? flags : flags & O_ACCMODE);
+}
+
 Module module([](Napi::Env env, Napi::Object exports) {
   // Hooks run last to first, so this one follows those of the watchers.
   ++loads;
   env.AddCleanupHook(CloseOwned);
   Export<Duplicate>(exports, "duplicate");
+  Export<DuplicateOnto>(exports, "duplicateOnto");
+  Export<AccessMode>(exports, "accessMode");
   Export<Close>(exports, "close");
   Export<Disown>(exports, "disown");
 });

@@ -7,6 +7,9 @@ import { native } from "#native"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { writeSync } from "node:fs"
+import type { FileHandle } from "node:fs/promises"
+import type { Socket } from "node:net"
+import { openFileHandle, openSocket } from "./internal/nodeHandles.ts"
 import { descriptorOf, HandleTypeId, OwnedHandle } from "./internal/OwnedHandle.ts"
 import { checked, trySystem } from "./internal/system.ts"
 import type { SystemError } from "./SystemError.ts"
@@ -73,4 +76,40 @@ export const anonymousFile = (contents: Uint8Array): Effect.Effect<NativeHandle,
         }
       }),
     ),
+  )
+
+/**
+ * Moves a descriptor into a `FileHandle`, which closes with the Scope. It is the same open file, with the sender's
+ * position and rights. On success `handle` is closed.
+ *
+ * @example
+ * ```ts
+ * import { Effect } from "effect"
+ * import { NativeHandle } from "effect-ipc"
+ *
+ * const textOf = (handle: NativeHandle.NativeHandle) =>
+ *   Effect.flatMap(NativeHandle.toFileHandle(handle), (file) => Effect.tryPromise(() => file.readFile("utf8")))
+ * ```
+ *
+ * @category conversions
+ * @since 0.1.0
+ */
+export const toFileHandle = (handle: NativeHandle): Effect.Effect<FileHandle, SystemError, Scope.Scope> =>
+  Effect.acquireRelease(Effect.tap(openFileHandle(handle), handle.close), (file) =>
+    Effect.ignore(Effect.tryPromise(() => file.close())),
+  )
+
+/**
+ * Moves the descriptor of a connected stream socket or of a pipe into a `net.Socket`, which is destroyed with the
+ * Scope. On success `handle` is closed. Listen for `error`, as on any socket.
+ *
+ * @category conversions
+ * @since 0.1.0
+ */
+export const toNetSocket = (
+  handle: NativeHandle,
+  options?: { readonly allowHalfOpen?: boolean | undefined },
+): Effect.Effect<Socket, SystemError, Scope.Scope> =>
+  Effect.acquireRelease(Effect.tap(openSocket(handle, options?.allowHalfOpen ?? false), handle.close), (socket) =>
+    Effect.sync(() => socket.destroy()),
   )

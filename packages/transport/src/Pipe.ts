@@ -7,6 +7,7 @@ import type { Credentials, NativeHandle, ProtocolNegotiator, SystemError, Transp
 import type * as Duration from "effect/Duration"
 import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
+import * as Sink from "effect/Sink"
 import type * as Stream from "effect/Stream"
 
 /**
@@ -221,4 +222,27 @@ export interface Acceptor {
   readonly name: string
   /** The next connection, which belongs to the Scope that this runs in. */
   readonly accept: Effect.Effect<Connection, AcceptError, Scope.Scope>
+}
+
+/**
+ * Sends every blob of a Stream, pulling only as fast as the peer reads. When the Stream ends without a failure it ends
+ * sending too, unless `end` is false.
+ *
+ * @example
+ * ```ts
+ * import { Stream } from "effect"
+ * import { Pipe } from "effect-ipc"
+ *
+ * const forward = (from: Pipe.BlobReceiver, to: Pipe.BlobSender) => Stream.run(from.blobs, Pipe.sink(to))
+ * ```
+ *
+ * @category conversions
+ * @since 0.1.0
+ */
+export const sink = (
+  sender: BlobSender,
+  options?: { readonly end?: boolean | undefined },
+): Sink.Sink<void, Uint8Array, never, SendError> => {
+  const sending = Sink.forEachArray<Uint8Array, void, SendError, never>(sender.sendAll)
+  return options?.end === false ? sending : Sink.mapEffect(sending, () => sender.endSending)
 }
