@@ -9,6 +9,7 @@ import {
   Released,
   type ShmBipcMiscLibraryError,
 } from "../../ShmError.ts"
+import { census } from "../census.ts"
 import { attempt, quietly } from "../attempt.ts"
 import type { BorrowedPool } from "../lending/BorrowedPool.ts"
 import { type Mapping, roundUp } from "../mapping.ts"
@@ -59,6 +60,7 @@ export class ClassicPool {
     this.readOnly = readOnly
     this.heap = new Heap(mapping.data, this.resource)
     this.counts = new Uint32Array(mapping.buffer, 0, Math.floor(mapping.size / 4))
+    census.arenas.add(this)
   }
 
   get usage(): { used: number; committed: number; capacity: number; limit: number; pools: number } {
@@ -169,6 +171,7 @@ export class ClassicPool {
     if (this.unfreed.length > 0) quietly(() => this.flush(BRIEF_WAIT_MICROS))
     clearTimeout(this.retryTimer)
     this.closed = true
+    census.arenas.delete(this)
     ;(this.readOnly ?? this.mapping).close()
   }
 

@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import { InvalidUse, LendingFailed, Released } from "../../ShmError.ts"
+import { census } from "../census.ts"
 import type { MapError } from "../mapping.ts"
 import { OffsetMap } from "../OffsetMap.ts"
 import type { Block } from "./Block.ts"
@@ -127,6 +128,7 @@ export class Lending implements Lender {
     if (loan === undefined) pool.loans.set(block.start, { block, count: 1 })
     else loan.count++
     pool.account.loans++
+    census.bytesLent += block.length
     block.hold()
   }
 

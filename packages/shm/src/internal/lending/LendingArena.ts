@@ -4,6 +4,7 @@ import { identity } from "effect/Function"
 import { totalmem } from "node:os"
 import { ArenaFull, InvalidUse, type NoSpace, Released } from "../../ShmError.ts"
 import { attempt } from "../attempt.ts"
+import { census } from "../census.ts"
 import { type MapError, roundUp } from "../mapping.ts"
 import { Block } from "./Block.ts"
 import { Extent, FreeLists } from "./FreeLists.ts"
@@ -82,6 +83,7 @@ export class LendingArena {
     this.resource = options.resource ?? `arena ${this.id}`
     this.chosenLimit = options.limit
     this.idleMillis = options.idleMillis ?? DEFAULT_IDLE_MS
+    census.arenas.add(this)
   }
 
   get limit(): number {
@@ -181,6 +183,7 @@ export class LendingArena {
   close(): void {
     if (this.closed) return
     this.closed = true
+    census.arenas.delete(this)
     this.used = 0
     clearTimeout(this.idleTimer)
     for (const block of this.viewed) block.release()

@@ -29,7 +29,10 @@ export class SharedObject<A, S extends Rooted = Rooted> implements Shared<A> {
   get release(): Effect.Effect<void> {
     return Effect.catch(
       attempt<void, Error>(() => this.space.release()),
-      (error) => Effect.logWarning(`Part of a shared object could not be freed: ${error.message}`),
+      (error) =>
+        Effect.logWarning(`Part of a shared object could not be freed: ${error.message}`).pipe(
+          Effect.annotateLogs("component", "effect-ipc/shm"),
+        ),
     )
   }
 }

@@ -3,6 +3,7 @@ import { closeHandles, type HandleOwner } from "#core/internal"
 import type { PipeEnd } from "../../Pipe.ts"
 import { closeDescriptors, type Descriptors, noBytes } from "./bytes.ts"
 import { Spin, type Spinnable } from "./spinner.ts"
+import { traffic } from "./traffic.ts"
 import { Waiters } from "./Waiters.ts"
 
 /** The idle timer looks this many times a period, so that no message has to read the clock. */
@@ -81,6 +82,8 @@ export abstract class Inlet implements Spinnable {
     this.#hasFrame = false
     this.descriptors = undefined
     this.activity++
+    traffic.blobsReceived++
+    traffic.bytesReceived += this.length
     this.skip()
   }
 

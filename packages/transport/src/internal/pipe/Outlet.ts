@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import * as MutableList from "effect/MutableList"
 import type { PipeBroken } from "../../Pipe.ts"
 import { closeDescriptors, copyOf, type Descriptors, noBytes } from "./bytes.ts"
+import { traffic } from "./traffic.ts"
 import { Waiters } from "./Waiters.ts"
 
 export const BLOB = 1
@@ -119,6 +120,8 @@ export abstract class Outlet {
   /** Takes the descriptors. Look at `failure` after `flush`. */
   write(bytes: Uint8Array, start: number, end: number, descriptors?: Descriptors): void {
     this.#activity++
+    traffic.blobsSent++
+    traffic.bytesSent += end - start
     this.frame(BLOB, bytes, start, end, descriptors)
   }
 
@@ -230,6 +233,8 @@ export abstract class Outlet {
     const cost = rest.length + FRAME_COST + DESCRIPTOR_COST * (descriptors?.length ?? 0)
     const frame: Unsent = { kind, bytes: rest, cost, start: 0, descriptors }
     this.#backlogCost += cost
+    traffic.backlogBlobs++
+    traffic.backlogBytes += rest.length
     if (!isFirst) return MutableList.append(this.#backlog, frame)
     this.#head = frame
     this.awaitRoom(true)
@@ -237,6 +242,8 @@ export abstract class Outlet {
 
   #dequeue(frame: Unsent): void {
     this.#backlogCost -= frame.cost
+    traffic.backlogBlobs--
+    traffic.backlogBytes -= frame.bytes.length
     const next = MutableList.take(this.#backlog)
     this.#head = next === MutableList.Empty ? undefined : next
   }
