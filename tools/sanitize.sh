@@ -11,15 +11,17 @@ reports=$(mktemp -d)
 chmod 1777 "$reports"
 trap 'rm -rf "$reports"' EXIT
 # Node leaves memory to the system when it exits. V8 and the addon handle SIGSEGV and SIGBUS themselves.
-export ASAN_OPTIONS="log_path=$reports/asan:detect_leaks=0:handle_segv=0:handle_sigbus=0"
+export ASAN_OPTIONS="log_path=$reports/asan:detect_leaks=0:handle_segv=0:handle_sigbus=0:malloc_context_size=2"
 export UBSAN_OPTIONS="log_path=$reports/ubsan:print_stacktrace=1"
 # Node is not built with the sanitizer, whose runtime has to come first. It in turn needs to find the C++ library.
 preload="$(${CXX:-c++} -print-file-name=libasan.so) $(${CXX:-c++} -print-file-name=libstdc++.so)"
 
-[ $# -gt 0 ] || set -- packages/core/test/process packages/shm/test/{classic,fuzz,lending}.test \
-  packages/transport/test/{bipcSegment,connections,messageQueue,mqStream,socketWire} test/faults/{fuzz,life}
+# The cases that are left out start many processes, or loop in JavaScript, which is slow here.
+[ $# -gt 0 ] || set -- packages/core/test/process packages/shm/test/{classic,lending}.test \
+  packages/transport/test/{bipcSegment,messageQueue,socketWire} test/faults/{fuzz,life} \
+  --testNamePattern '^(?!a process |.*(processes are killed|64 MiB /dev/shm|whichever write))'
 status=0
-LD_PRELOAD=$preload vitest run "$@" || status=$?
+LD_PRELOAD=$preload vitest run --testTimeout 180000 "$@" || status=$?
 if compgen -G "$reports/*" >/dev/null; then
   cat "$reports"/*
   status=1

@@ -2,6 +2,7 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Latch from "effect/Latch"
 import * as Semaphore from "effect/Semaphore"
 import * as Stream from "effect/Stream"
 import { Session, SessionServer } from "effect-ipc"
@@ -42,6 +43,8 @@ const options = { fastPath: setup.fastPath }
 /** One user's POSIX queues have room for one session, and what a killed one left. */
 const LANES = setup.transport === "posix-mq" ? 1 : 2
 const lanes = Semaphore.makeUnsafe(LANES)
+/** Closed during an audit, which would otherwise wait for all lanes to be idle by chance. */
+const gate = Latch.makeUnsafe(true)
 const commands = createInterface({ input: process.stdin })[Symbol.asyncIterator]()
 
 const report = (event: Report): void => void writeSync(1, `${JSON.stringify(event)}\n`)
@@ -83,14 +86,15 @@ const connect = Effect.gen(function* () {
     report({ _tag: "Flowing" })
     yield* converse(opened, role, metadata.seed, setup)
   }).pipe(Effect.scoped, reported, Effect.ignoreCause)
-  // The pause lets the server give back its queues, and an audit take its turn.
-  const lane = Effect.forever(Effect.andThen(lanes.withPermit(session), Effect.sleep(1)))
+  // The pause lets the server give back its queues.
+  const lane = Effect.forever(Effect.andThen(gate.whenOpen(lanes.withPermit(session)), Effect.sleep(1)))
   for (let left = LANES; left > 0; left--) yield* Effect.forkScoped(lane)
   return baseline
 })
 
 const audit = Effect.fnUntraced(function* (baseline: Census) {
-  if (role === "client") yield* lanes.take(LANES)
+  yield* gate.close
+  yield* lanes.withPermits(LANES)(Effect.void)
   const deadline = clock() + 10_000
   while (!isDeepStrictEqual(census(), baseline) && clock() < deadline) yield* Effect.sleep(10)
   report({ _tag: "Audit", baseline, now: census() })
@@ -101,6 +105,6 @@ report({ _tag: "Loaded" })
 await Effect.gen(function* () {
   const baseline = yield* role === "server" ? serve : connect
   yield* Stream.runForEach(Stream.fromAsyncIterable({ [Symbol.asyncIterator]: () => commands }, String), (command) =>
-    command === "audit" ? audit(baseline) : lanes.release(LANES),
+    command === "audit" ? audit(baseline) : gate.open,
   )
 }).pipe(Effect.scoped, Effect.runPromise)

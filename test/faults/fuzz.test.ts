@@ -109,6 +109,7 @@ describe("ring records", () => {
         if (!fits) break
         source[0] = source[length - 1] = lengths.push(length)
         writer.write(BLOB, descriptors, source, 0, length)
+        if (random.next() < 0.05) writer.addBallast(random.int(1, 60 * 1024))
       }
       meddle(words, Math.max(DATA_START, reader.start + reader.length) >> 2)
       for (let left = random.int(0, 8), kind; left > 0 && (kind = reader.next()) !== EMPTY; left--, reader.skip()) {

@@ -37,7 +37,8 @@ if (isMainThread) {
       if (ending === "terminate") void once(worker, "message").then(() => worker.terminate())
       const end = await Effect.runPromise(talk({ ...given, role: role === "server" ? "client" : "server" }, () => {}))
       await exited
-      for (let left = 500; left > 0 && census().threads > 0; left--) await Effect.runPromise(Effect.sleep(10))
+      for (let left = 500; left > 0 && census().threads + census().mappings > 0; left--)
+        await Effect.runPromise(Effect.sleep(10))
       console.log(JSON.stringify({ ending, end, now: census(), baseline: (baseline ??= census()) }))
     }
   }
