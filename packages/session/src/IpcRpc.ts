@@ -104,7 +104,7 @@ export const layerProtocolClient = (
               write({ _tag: "ClientProtocolError", requestIds, error: clientError(error) }),
           }
           return Effect.acquireUseRelease(
-            Effect.sync(() => dispatcher.listeners.set(clientId, listener)),
+            Effect.sync(() => dispatcher.listen(clientId, listener)),
             () => Effect.never,
             () => dispatcher.forget(clientId),
           )

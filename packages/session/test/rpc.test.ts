@@ -109,6 +109,17 @@ describe("RPC", () => {
     }),
   )
 
+  it.live("answers a new client that calls before its reader has started", () =>
+    Effect.gen(function* () {
+      const { client, context } = yield* inMemory()
+      yield* client.Echo({ text: "open" })
+      for (let round = 0; round < 200; round++) {
+        const fresh = yield* Effect.provideContext(RpcClient.make(Service), context)
+        assert.strictEqual(yield* Effect.timeout(fresh.Echo({ text: "new" }), "10 seconds"), "new")
+      }
+    }),
+  )
+
   for (const [name, fields, options] of [
     ["the fast path", {}, {}],
     ["a small arena", {}, { arenaLimit: MiB }],

@@ -1,5 +1,6 @@
 // The client's side of RPC: which channel a request goes out on, and who gets its answers.
 import { TransportError } from "#core"
+import { Waiters } from "#transport/internal"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
@@ -33,7 +34,8 @@ const partings: ReadonlyArray<OpenChannelError["_tag"]> = [
 ]
 
 export class Dispatcher {
-  readonly listeners = new Map<number, Listener>()
+  readonly #listeners = new Map<number, Listener>()
+  readonly #early = new Waiters()
   readonly #client: Client
   readonly #limits: Limits
   readonly #scope: Scope.Scope
@@ -57,6 +59,8 @@ export class Dispatcher {
   send(clientId: number, message: Message): Effect.Effect<void, CallError> {
     const line = this.#line
     if (message._tag === "Request") {
+      // RpcClient listens from a fiber of its own, and an answer can be here before that has started.
+      if (!this.#listeners.has(clientId)) return Effect.flatMap(this.#early.wait, () => this.send(clientId, message))
       return line === undefined
         ? Effect.flatMap(this.#open(), (opened) => this.#request(opened, clientId, message))
         : this.#request(line, clientId, message)
@@ -67,9 +71,14 @@ export class Dispatcher {
     return Effect.ignore(line.wire.send(message))
   }
 
+  listen(clientId: number, listener: Listener): void {
+    this.#listeners.set(clientId, listener)
+    this.#early.wakeAll()
+  }
+
   /** Stops the server's work for a client that has closed. */
   forget(clientId: number): Effect.Effect<void> {
-    this.listeners.delete(clientId)
+    this.#listeners.delete(clientId)
     return Effect.forEach(
       [...(this.#line?.pending.keys() ?? [])],
       (requestId) => Effect.ignore(this.send(clientId, { _tag: "Interrupt", requestId })),
@@ -135,7 +144,7 @@ export class Dispatcher {
       const clientId = pending.get(message.requestId)
       if (clientId === undefined) return Effect.void
       if (message._tag === "Exit") pending.delete(message.requestId)
-      return this.listeners.get(clientId)?.onMessage(message) ?? Effect.void
+      return this.#listeners.get(clientId)?.onMessage(message) ?? Effect.void
     }
     if (message._tag !== "Defect") return Effect.void
     // A defect ends every call on the channel, though the server goes on with the others until it is told.
@@ -143,7 +152,7 @@ export class Dispatcher {
     pending.clear()
     return Effect.andThen(
       Effect.forEach(ended, (requestId) => Effect.ignore(wire.send({ _tag: "Interrupt", requestId }))),
-      Effect.forEach([...this.listeners.values()], ({ onMessage }) => onMessage(message), { discard: true }),
+      Effect.forEach([...this.#listeners.values()], ({ onMessage }) => onMessage(message), { discard: true }),
     )
   }
 
@@ -156,6 +165,6 @@ export class Dispatcher {
         lost.filter(([, sender]) => sender === clientId).map(([requestId]) => requestId),
         error,
       )
-    return Effect.uninterruptible(Effect.forEach([...this.listeners], tell, { discard: true }))
+    return Effect.uninterruptible(Effect.forEach([...this.#listeners], tell, { discard: true }))
   }
 }

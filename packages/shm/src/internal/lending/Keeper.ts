@@ -6,6 +6,8 @@ import type { Borrowing } from "./Borrowing.ts"
 
 /** V8 starts a full collection once external memory has grown by as little as 8 MiB. */
 const BYTES_PER_COLLECTION = 4 * 2 ** 20
+/** A sweep waits until this much has arrived for each array that is held, so holding many slows nothing down. */
+const BYTES_PER_LOOK = 4096
 const FIRST_SWEEP_MILLIS = 20
 const LAST_SWEEP_MILLIS = 5000
 
@@ -35,6 +37,7 @@ export class Keeper {
   readonly #maxBytes: number
   readonly #kept = new Set<Kept>()
   #bytes = 0
+  #bytesSinceSweep = 0
   #timer: NodeJS.Timeout | undefined = undefined
   #timerMillis = 0
 
@@ -47,6 +50,7 @@ export class Keeper {
   /** Throws InvalidHandle, Released or a MapError. */
   keep(poolId: number, offset: number, length: number): Uint8Array {
     if (this.#bytes + length > this.#maxBytes) this.sweep()
+    this.#bytesSinceSweep += length
     if (this.#bytes + length > this.#maxBytes) return this.copy(poolId, offset, length)
     const pool = this.#borrowing.poolFor(poolId, offset, length)
     const { buffer: mapping, resource } = pool.freshView(offset, length)
@@ -77,8 +81,13 @@ export class Keeper {
     queueMicrotask(collectYoung)
   }
 
-  /** Returns the loans whose arrays have been collected. */
+  /** Returns the loans whose arrays have been collected, unless it has looked too recently. */
   sweep(): void {
+    if (this.#bytesSinceSweep > this.#kept.size * BYTES_PER_LOOK) this.#sweepNow()
+  }
+
+  #sweepNow(): void {
+    this.#bytesSinceSweep = 0
     for (const kept of this.#kept) if (native.isViewed(kept.mapping, kept.ticket) !== 1) this.#giveBack(kept)
   }
 
@@ -102,7 +111,7 @@ export class Keeper {
     this.#timerMillis = millis
     this.#timer = setTimeout(() => {
       this.#timerMillis = 0
-      this.sweep()
+      this.#sweepNow()
       if (this.#kept.size > 0) this.#sweepAfter(Math.min(millis * 2, LAST_SWEEP_MILLIS))
     }, millis).unref()
   }
