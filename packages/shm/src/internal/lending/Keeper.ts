@@ -77,8 +77,8 @@ export class Keeper {
   tidy(): void {
     if (bytesSinceCollection < BYTES_PER_COLLECTION) return
     bytesSinceCollection = 0
-    // Later, when the array that arrived last is off the stack.
-    queueMicrotask(collectYoung)
+    // A microtask is too soon: the last array is still reachable then, and would age into the old generation.
+    setImmediate(collectYoung)
   }
 
   /** Returns the loans whose arrays have been collected, unless it has looked too recently. */
