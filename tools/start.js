@@ -1,4 +1,5 @@
 // `npm start`: the demo, from the folder that npm was run in, on the Node that runs npm.
+// The workspaces have the script too, since npm looks no further up from inside one.
 import { spawnSync } from "node:child_process"
 import { join } from "node:path"
 

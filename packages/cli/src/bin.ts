@@ -10,12 +10,13 @@ import { demo } from "./commands/demo.ts"
 import { doctor } from "./commands/doctor.ts"
 import { generate } from "./commands/generate.ts"
 import { ls } from "./commands/ls.ts"
-import { environment, reportFailure, version } from "./environment.ts"
+import { environment, reportFailure, version, watchOutput } from "./environment.ts"
 
 Command.make("effect-ipc").pipe(
   Command.withDescription("Zero-copy messages between processes on one Linux machine"),
   Command.withSubcommands([demo, ls, clean, doctor, call, generate, decode]),
   Command.run({ version }),
+  (command) => Effect.andThen(watchOutput, command),
   Effect.catch(reportFailure),
   Effect.provide(environment),
   NodeRuntime.runMain,

@@ -16,6 +16,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
 import { readFileSync } from "node:fs"
+import { reasonOf } from "./Failure.ts"
 import { warn } from "./output.ts"
 
 const FAILED = 1
@@ -53,6 +54,17 @@ export const environment: Layer.Layer<Command.Environment> = Layer.provideMerge(
 
 export const setFailed: Effect.Effect<void> = Effect.sync(() => {
   process.exitCode = FAILED
+})
+
+/** The console hides a failed write, and a result that was lost is no success. A reader that has had enough is fine. */
+export const watchOutput: Effect.Effect<void> = Effect.sync(() => {
+  process.stdout.on("error", (error: NodeJS.ErrnoException) => {
+    if (error.code === "EPIPE" || process.exitCode === FAILED) return
+    console.error(`effect-ipc: cannot write the result: ${reasonOf(error)}`)
+    process.exitCode = FAILED
+  })
+  // Progress is not worth failing for.
+  process.stderr.on("error", () => {})
 })
 
 export const reportFailure = (error: { readonly message: string }): Effect.Effect<void> =>

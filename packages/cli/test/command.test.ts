@@ -38,6 +38,14 @@ describe.concurrent("the command", patience, () => {
     expect(await cli(["ls", "--jsno"])).toEqual({ status: 2, stdout: "", stderr })
   })
 
+  it("fails if its result cannot be written", async () => {
+    const result = await launch("sh", ["-c", 'exec "$0" "$1" --version >/dev/full', userNode, bin]).done
+    expect(result).toMatchObject({
+      status: 1,
+      stderr: "effect-ipc: cannot write the result: no space left on device\n",
+    })
+  })
+
   it.each([
     ["", true],
     ["1", false],

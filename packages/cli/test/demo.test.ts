@@ -1,3 +1,4 @@
+import { Effect } from "effect"
 import { execFileSync } from "node:child_process"
 import { createHash } from "node:crypto"
 import * as fs from "node:fs"
@@ -5,7 +6,9 @@ import { join } from "node:path"
 import { describe, expect, it, vi } from "vitest"
 import { userNode } from "../../../test/support/child.ts"
 import { seeded } from "../../../test/support/random.ts"
+import { budgetFor, loadFile } from "../src/demo/cache.ts"
 import { slices } from "../src/demo/protocol.ts"
+import { openSource } from "../src/demo/source.ts"
 import { bin, cli, lastJson, launch, patience, root, scratchFolder } from "./support.ts"
 
 const folder = scratchFolder()
@@ -53,6 +56,18 @@ it("cuts parts into slices that hold exactly the first bytes", () => {
   }
 })
 
+it.each([10, 300_000])("loads a file that changes to %i bytes after it was opened", (size) =>
+  Effect.gen(function* () {
+    const path = fileWith("changing", random.bytes(100_000))
+    const source = yield* openSource(path)
+    const changed = Buffer.from(random.bytes(size))
+    fs.writeFileSync(path, changed)
+    const cached = yield* loadFile(source, budgetFor(path, source, undefined), () => Effect.void)
+    expect(Buffer.concat([...slices(cached.parts, cached.size, MiB)]).equals(changed)).toBe(true)
+    expect(cached.sha256).toBe(summary(changed).sha256)
+  }).pipe(Effect.scoped, Effect.runPromise),
+)
+
 // Concurrent, which also shows that several demos can run at once.
 describe.concurrent("demo", patience, () => {
   it("carries the running Node binary by default, and prints a table", async () => {
@@ -72,7 +87,7 @@ describe.concurrent("demo", patience, () => {
   it("carries a file of several parts", async () => {
     const path = sparseFile("large", 256 * MiB - 5)
     fs.appendFileSync(path, random.bytes(1000))
-    const sha256 = execFileSync("sha256sum", [path], { encoding: "utf8" }).slice(0, 64)
+    const sha256 = (await launch("sha256sum", [path]).done).stdout.slice(0, 64)
     expect(lastJson(await cli(["demo", "--json", path]))).toMatchObject({ bytes: 256 * MiB + 995, sha256 })
   })
 
@@ -123,8 +138,8 @@ describe.concurrent("demo", patience, () => {
   })
 
   it("runs as `npm start` from a subfolder", async () => {
-    const args = ["start", "--json", "--", "../LICENSE"]
-    const result = await launch("npm", args, { cwd: join(root, "docs") }).done
+    const args = ["start", "--json", "--", "../../LICENSE"]
+    const result = await launch("npm", args, { cwd: join(root, "packages/core") }).done
     expect(lastJson(result)).toMatchObject(summary(fs.readFileSync(join(root, "LICENSE"))))
     expect(result.stdout).not.toMatch(/turbo|tsc/)
   })
@@ -132,15 +147,24 @@ describe.concurrent("demo", patience, () => {
 
 describe.concurrent("a demo that is stopped leaves nothing behind", patience, () => {
   const stop = async (moment: "loading" | "serving", victim: "group" | "server" | "reader", signal: NodeJS.Signals) => {
-    const name = `${moment}-${victim}-${signal}`
-    const path = moment === "loading" ? fifo(name) : sparseFile(name, 32 * MiB)
+    const path = fifo(`${moment}-${victim}-${signal}`)
     const { child, done, output } = launch(userNode, [bin, "demo", path], { detached: true })
     const server = child.pid!
-    const reader = await until(() => Number(read(`/proc/${server}/task/${server}/children`)))
-    const app = await until(() => /\0(demo[0-9a-f]{16})\0/.exec(read(`/proc/${reader}/cmdline`))?.[1])
+    const whileRunning = <A>(look: () => A) =>
+      until(() => {
+        expect(child.exitCode ?? child.signalCode, output.stdout + output.stderr).toBeNull()
+        return look()
+      })
+    const reader = await whileRunning(() => Number(read(`/proc/${server}/task/${server}/children`)))
+    const app = await whileRunning(() => /\0(demo[0-9a-f]{16})\0/.exec(read(`/proc/${reader}/cmdline`))?.[1])
     const pidFile = `/dev/shm/effect-ipc-${process.geteuid!()}/${app}.libipc-cns.pid`
-    if (moment === "serving") await until(() => fs.existsSync(pidFile) || child.exitCode !== null)
-    expect(child.exitCode, output.stderr).toBeNull()
+    if (moment === "serving") {
+      // Held still, so that the demo cannot finish while we are not looking.
+      process.kill(reader, "SIGSTOP")
+      await fs.promises.writeFile(path, Buffer.alloc(MiB))
+      await whileRunning(() => fs.existsSync(pidFile))
+      process.kill(reader, "SIGCONT")
+    }
     process.kill({ group: -server, server, reader }[victim], signal)
 
     // The reader shares standard error, so this waits for it too.

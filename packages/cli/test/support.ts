@@ -5,9 +5,12 @@ import { mkdtempSync, readdirSync, rmSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
 import { fileURLToPath } from "node:url"
-import { afterAll } from "vitest"
+import { afterAll, vi } from "vitest"
 import { userNode } from "../../../test/support/child.ts"
 import { uniqueName } from "../../../test/support/resources.ts"
+
+// Each test starts several processes.
+vi.setConfig({ maxConcurrency: 2 })
 
 export const root = fileURLToPath(new URL("../../../", import.meta.url))
 
