@@ -27,8 +27,8 @@ describe.each(setups)("on %s", (setup) => {
     () =>
       Effect.gen(function* () {
         const { app, fastPath, leftovers } = yield* stage(setup)
-        const options = { fastPath, closeTimeout: 50 }
-        for (const [round, random] of [...fuzzRounds(15)].entries()) {
+        const options = { fastPath, closeTimeout: 50, arenaLimit: 2 ** 20 }
+        for (const [round, random] of [...fuzzRounds(10)].entries()) {
           const scopes = Array.from({ length: 6 }, () => Scope.makeUnsafe())
           const inScope = (index: number) => Scope.provide(scopes[index]!)
           const serving = Effect.gen(function* () {

@@ -58,7 +58,7 @@ describe("log-ins, metadata, channel opens, fast-path frames and lending records
     (setup) =>
       Effect.gen(function* () {
         const { app, fastPath, leftovers } = yield* stage(setup)
-        const options = { fastPath, closeTimeout: 20 }
+        const options = { fastPath, closeTimeout: 20, arenaLimit: 2 ** 20 }
         const conversation = Effect.gen(function* () {
           const server = yield* SessionServer.make(app, options)
           const ours = yield* Session.connect(app, options)
