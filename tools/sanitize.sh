@@ -10,8 +10,8 @@ node native/build.js
 reports=$(mktemp -d)
 chmod 1777 "$reports"
 trap 'rm -rf "$reports"' EXIT
-# Node leaves memory to the system when it exits. V8 and the addon handle SIGSEGV and SIGBUS themselves.
-export ASAN_OPTIONS="log_path=$reports/asan:detect_leaks=0:handle_segv=0:handle_sigbus=0:malloc_context_size=2"
+# Node leaves memory to the system when it exits. The addon handles SIGBUS itself.
+export ASAN_OPTIONS="log_path=$reports/asan:detect_leaks=0:allow_user_segv_handler=0:handle_sigbus=0:malloc_context_size=2"
 export UBSAN_OPTIONS="log_path=$reports/ubsan:print_stacktrace=1"
 # Node is not built with the sanitizer, whose runtime has to come first. It in turn needs to find the C++ library.
 preload="$(${CXX:-c++} -print-file-name=libasan.so) $(${CXX:-c++} -print-file-name=libstdc++.so)"

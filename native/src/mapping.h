@@ -8,6 +8,7 @@
 #include <unordered_set>
 
 #include "addon.h"
+#include "robust_lock.h"
 
 namespace ipc {
 
@@ -22,6 +23,8 @@ struct Guard {
 struct Mapping {
   Mapping(uint8_t* data, size_t size) : data(data), size(size) {}
   ~Mapping() {
+    // A worker can be terminated while JavaScript holds a pool's lock, and its buffers may be finalized first.
+    AbandonRobustWithin(data, size);
     if (guard != nullptr) guard->start = 0;
     munmap(data, size);
   }

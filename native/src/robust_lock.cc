@@ -128,6 +128,10 @@ void UnlockRobust(bool consistent) {
   Release(consistent ? 0 : FUTEX_OWNER_DIED);
 }
 
+void AbandonRobustWithin(const void* start, size_t size) {
+  if (reinterpret_cast<uintptr_t>(self.held) - reinterpret_cast<uintptr_t>(start) < size) Release(FUTEX_OWNER_DIED);
+}
+
 bool OwnerDied(const void* address) {
   const auto* mutex = static_cast<const Mutex*>(address);
   return (mutex->word & FUTEX_OWNER_DIED) != 0 || mutex->owner == kNotRecoverable;

@@ -11,5 +11,7 @@ int LockRobust(void* mutex, std::chrono::microseconds patience);
 void UnlockRobust(bool consistent);
 // Whether locking would give EOWNERDEAD or EIO. It writes nothing.
 bool OwnerDied(const void* mutex);
+// Gives up this thread's lock, as if by dying, if it lies in memory that is about to be unmapped.
+void AbandonRobustWithin(const void* start, size_t size);
 
 }  // namespace ipc

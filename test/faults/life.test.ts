@@ -6,6 +6,13 @@ const setups = ["ring/heap", "bipc-mq/classic", "socket/jemalloc"]
 const run = (program: string, app: unknown) => startProgram("lifetime", [program, JSON.stringify(app)])
 
 describe("a worker thread", () => {
+  it.live("hands on a lock whose memory is unmapped, as one whose owner died", () =>
+    Effect.gen(function* () {
+      const program = yield* startProgram("abandonedLock", [])
+      expect([yield* program.rest, yield* program.exit]).toEqual([[1], 0])
+    }),
+  )
+
   it.live.each(setups)("ends its sessions and leaks nothing, however it ends, on %s", (setup) =>
     Effect.gen(function* () {
       const { app, fastPath, leftovers } = yield* stage(setup)
