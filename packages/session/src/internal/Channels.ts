@@ -149,8 +149,11 @@ export class Channels {
         const { serverApp, clientApp } = this.#terms.owner
         const number = ++this.#count
         const resource = `channel ${number} between ${quote(serverApp)} and ${quote(clientApp)}`
-        return Effect.onError(Scope.provide(make(scope, resource, number), scope), (cause) =>
-          Scope.close(scope, Exit.failCause(cause)),
+        // Made apart and then handed over: a queue whose Scope closed half-way through its making would keep its name.
+        const parts = Scope.makeUnsafe()
+        return Scope.provide(make(scope, resource, number), parts).pipe(
+          Effect.ensuring(Scope.addFinalizerExit(scope, (exit) => Scope.close(parts, exit))),
+          Effect.onError((cause) => Scope.close(scope, Exit.failCause(cause))),
         )
       }),
     )
