@@ -72,7 +72,7 @@ const build = async () => {
   }
   await Promise.all(Array.from({ length: availableParallelism() }, work))
   // Never unloaded: finalizers and threads can outlive the worker that loaded it.
-  await compile(["-shared", "-Wl,-z,nodelete", ...objects, "-lrt"], addonPath, digest(files))
+  await compile(["-shared", "-Wl,-z,nodelete", ...objects, "-ldl", "-lrt"], addonPath, digest(files))
 }
 
 // Elsewhere the install succeeds, and importing the library says why it cannot run.

@@ -5,6 +5,7 @@
 
 #include <atomic>
 #include <memory>
+#include <mutex>
 #include <unordered_set>
 
 #include "addon.h"
@@ -30,7 +31,15 @@ struct Mapping {
   }
   uint8_t* const data;
   const size_t size;
+  bool borrowed = false;
+  // V8 lets go of an uncounted buffer on a thread of its own.
+  std::mutex tickets_mutex;
   std::unordered_set<int64_t> tickets;
+  // The pages last found free of private copies, and how many page faults the process had taken by then.
+  struct {
+    const uint8_t *start, *end;
+    long faults;
+  } clean{};
   Guard* guard = nullptr;
 };
 using Share = std::shared_ptr<Mapping>;

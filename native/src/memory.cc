@@ -7,6 +7,7 @@
 
 #include "descriptor.h"
 #include "mapping.h"
+#include "uncounted.h"
 
 #ifndef F_SEAL_FUTURE_WRITE
 #define F_SEAL_FUTURE_WRITE 0x10
@@ -18,16 +19,37 @@ namespace {
 constexpr long kTmpfsMagic = 0x01021994;
 enum Access { kReadWrite, kReadOnly, kPrivate };
 
+constexpr size_t kLeastUncounted = 1 << 20, kMostUncounted = 1ull << 31;
+// Past this, views of borrowed memory count again: if they were forgotten, a collection is what gives them back.
+constexpr size_t kMostUncountedLoans = 256 << 20;
+std::atomic<size_t> uncounted_loans{0};
+
 // What a buffer holds on to until it is finalized.
 struct Hold {
+  Hold(Share mapping, int64_t ticket) : mapping(std::move(mapping)), ticket(ticket) {
+    const std::lock_guard lock(this->mapping->tickets_mutex);
+    if (ticket != 0) this->mapping->tickets.insert(ticket);
+  }
+  ~Hold() {
+    uncounted_loans -= uncounted;
+    const std::lock_guard lock(mapping->tickets_mutex);
+    mapping->tickets.erase(ticket);
+  }
   Share mapping;
-  int64_t ticket;
-  ~Hold() { mapping->tickets.erase(ticket); }
+  const int64_t ticket;
+  size_t uncounted = 0;
 };
 
+napi_value ExposeUncounted(Info info, const Share& mapping, size_t offset, size_t size, int64_t ticket) {
+  if (size < kLeastUncounted || size > kMostUncounted) return nullptr;
+  if (mapping->borrowed && uncounted_loans >= kMostUncountedLoans) return nullptr;
+  auto hold = std::make_shared<Hold>(mapping, ticket);
+  if (mapping->borrowed) uncounted_loans += hold->uncounted = size;
+  return CreateUncountedBuffer(info.Env(), mapping->data + offset, size, std::move(hold));
+}
+
 Value Expose(Info info, const Share& mapping, size_t offset, size_t size, int64_t ticket, Hold** held = nullptr) {
-  auto* hold = new Hold{mapping, ticket};
-  if (ticket != 0) mapping->tickets.insert(ticket);
+  auto* hold = new Hold(mapping, ticket);
   const auto finalize = [](napi_env, void*, void* hint) { delete static_cast<Hold*>(hint); };
   napi_value buffer;
   const auto status =
@@ -77,7 +99,9 @@ Value Map(Info info) {
   // Children only exec, and copying these page tables would slow every spawn.
   madvise(data, size, MADV_DONTFORK);
   Hold* hold = nullptr;
-  const Value buffer = Expose(info, std::make_shared<Mapping>(static_cast<uint8_t*>(data), size), 0, size, 0, &hold);
+  const auto mapping = std::make_shared<Mapping>(static_cast<uint8_t*>(data), size);
+  mapping->borrowed = access == kPrivate;
+  const Value buffer = Expose(info, mapping, 0, size, 0, &hold);
   if (hold != nullptr) napi_wrap(info.Env(), buffer, &hold->mapping, nullptr, nullptr, nullptr);
   return buffer;
 }
@@ -86,12 +110,16 @@ Value View(Info info) {
   const Share* mapping = MappingOf(info);
   const int64_t offset = Long(info, 1), size = Long(info, 2);
   const int64_t ticket = info[3].IsNumber() ? Long(info, 3) : 0;
-  return Within(mapping, offset, size) ? Expose(info, *mapping, offset, size, ticket) : Failure(info, EINVAL);
+  if (!Within(mapping, offset, size)) return Failure(info, EINVAL);
+  const napi_value buffer = ExposeUncounted(info, *mapping, offset, size, ticket);
+  return buffer != nullptr ? Value(info.Env(), buffer) : Expose(info, *mapping, offset, size, ticket);
 }
 
 Value IsViewed(Info info) {
   const Share* mapping = MappingOf(info);
-  return Number(info, mapping != nullptr && (*mapping)->tickets.count(Long(info, 1)) != 0);
+  if (mapping == nullptr) return Number(info, 0);
+  const std::lock_guard lock((*mapping)->tickets_mutex);
+  return Number(info, (*mapping)->tickets.count(Long(info, 1)));
 }
 
 Value Detach(Info info) { return Number(info, napi_detach_arraybuffer(info.Env(), info[0]) == napi_ok ? 0 : -EINVAL); }

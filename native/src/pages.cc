@@ -1,6 +1,7 @@
 // The pages of a mapping: making them ahead of use, and dropping the private copies that writes left.
 #include <fcntl.h>
 #include <sys/ioctl.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -72,25 +73,42 @@ bool DropByScan(int pagemap, Pages pages) {
   return true;
 }
 
-Value DropWritten(Info info) {
-  Pages left;
-  if (!PagesOf(info, &left)) return Failure(info, EINVAL);
-  const int pagemap = Int(info, 3);
-  if (DropByScan(pagemap, left)) return Number(info, 0);
+int DropCopies(int pagemap, Pages left) {
+  if (DropByScan(pagemap, left)) return 0;
   uint64_t entries[2048];
   while (left.count > 0) {
     const size_t count = std::min(left.count, std::size(entries));
     const ssize_t bytes = count * sizeof(uint64_t);
     const off_t position = reinterpret_cast<uintptr_t>(left.data) / kPage * sizeof(uint64_t);
-    if (pread(pagemap, entries, bytes, position) != bytes) return Result(info, Drop(left.data, left.count));
+    if (pread(pagemap, entries, bytes, position) != bytes) return Drop(left.data, left.count);
     for (uint64_t *end = entries + count, *run = std::find_if(entries, end, IsCopy); run != end;) {
       uint64_t* const after = std::find_if_not(run, end, IsCopy);
-      if (Drop(left.data + (run - entries) * kPage, after - run) < 0) return Failure(info);
+      if (Drop(left.data + (run - entries) * kPage, after - run) < 0) return -1;
       run = std::find_if(after, end, IsCopy);
     }
     left = {left.data + count * kPage, left.count - count};
   }
-  return Number(info, 0);
+  return 0;
+}
+
+// 0 where the kernel does not count them.
+long PageFaults() {
+  rusage usage{};
+  getrusage(RUSAGE_SELF, &usage);
+  return usage.ru_minflt + usage.ru_majflt;
+}
+
+Value DropWritten(Info info) {
+  Pages pages;
+  if (!PagesOf(info, &pages)) return Failure(info, EINVAL);
+  auto& clean = (*MappingOf(info))->clean;
+  const uint8_t* const end = pages.data + pages.count * kPage;
+  // Only a page fault makes a private copy.
+  const long faults = PageFaults();
+  if (faults != 0 && faults == clean.faults && pages.data >= clean.start && end <= clean.end) return Number(info, 0);
+  const int result = DropCopies(Int(info, 3), pages);
+  if (result == 0) clean = {pages.data, end, faults};
+  return Result(info, result);
 }
 
 Value Populate(Info info) {

@@ -22,6 +22,9 @@ const MAX_BACKOFF = 255
 const SWEEPS_PER_LOOK = 16
 const LINGER_MILLIS = 0.01
 const MOVE_INTERVAL_MILLIS = 1
+/** A CPU of our own is worth moving for only amid traffic this dense. A lone message is quicker on a shared one. */
+const DENSE_WAITS = 8
+const DENSE_MILLIS_PER_WAIT = 0.15
 
 const spinning: Array<Spin> = []
 let scheduled = false
@@ -49,6 +52,8 @@ export class Spin {
   #savedMillis = 0
   #backoff = 0
   #sleepsLeft = 0
+  #lastMiss = 0
+  #waitsSinceMiss = 0
 
   constructor(target: Spinnable, longestMillis: number) {
     this.target = target
@@ -60,6 +65,7 @@ export class Spin {
     this.#since = 0
     if (this.#listed) return
     if (this.#longestMillis === 0) return this.sleep()
+    this.#waitsSinceMiss++
     if (this.#sleepsLeft > 0) {
       this.#sleepsLeft--
       return this.sleep()
@@ -99,7 +105,11 @@ export class Spin {
     if (this.#since === 0) this.#since = now
     if (now - this.#since < Math.min(PROBE_MILLIS + this.#savedMillis, this.#longestMillis)) return false
     this.#savedMillis = 0
-    if (this.#longestMillis > 0 && !this.target.check() && stepAside(now)) {
+    const waits = this.#waitsSinceMiss
+    const isDense = waits >= DENSE_WAITS && now - this.#lastMiss < waits * DENSE_MILLIS_PER_WAIT
+    this.#lastMiss = now
+    this.#waitsSinceMiss = 0
+    if (isDense && !this.target.check() && stepAside(now)) {
       this.#since = this.#backoff = 0
       return false
     }

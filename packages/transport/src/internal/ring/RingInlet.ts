@@ -112,6 +112,7 @@ export class RingInlet extends Inlet {
     if (this.#socketEnded) return false
     const result = native.receive(this.#watcher.fd, socketBytes, 0, socketBytes.length)
     if (result === -errno.EAGAIN) return false
+    if (typeof result === "number" && result > 0 && this.#ring !== undefined) return true
     const [size, ...descriptors] = typeof result === "number" ? [result] : result
     if (size <= 0) {
       this.#socketEnded = true
