@@ -2,11 +2,15 @@
 import { execFileSync } from "node:child_process"
 import { fileURLToPath } from "node:url"
 import { parseArgs } from "node:util"
-import { cases } from "./cases.ts"
 import type { Case } from "./harness.ts"
 import type { Figures } from "./measure.ts"
 
 const SWEEP = "sweep"
+
+const modules = ["echo", "oneWay", "messages", "capnp", "rpc", "arena", "budgets"].map((name) => `./cases/${name}.js`)
+const load = async (module: string): Promise<Array<Case & { readonly module: string }>> =>
+  ((await import(module)) as { readonly cases: ReadonlyArray<Case> }).cases.map((each) => ({ ...each, module }))
+const cases = (await Promise.all(modules.map(load))).flat()
 
 const { values, positionals: names } = parseArgs({
   options: { quick: { type: "boolean" }, json: { type: "boolean" } },
@@ -22,9 +26,12 @@ const isChosen = ({ name, slow }: Pick<Case, "name" | "slow">): boolean =>
 
 const script = (name: string): string => fileURLToPath(new URL(name, import.meta.url))
 
-const measure = ({ name }: Case): Figures =>
+// Most of a quick run would go to compiling the same modules in each process.
+process.env["NODE_COMPILE_CACHE"] ??= script("../../node_modules/.cache/bench")
+
+const measure = ({ module, name }: (typeof cases)[number]): Figures =>
   JSON.parse(
-    execFileSync(process.execPath, [script("measure.js"), name, values.quick ? "9" : "31"], {
+    execFileSync(process.execPath, [script("measure.js"), module, name, values.quick ? "5" : "31"], {
       encoding: "utf8",
       stdio: ["ignore", "pipe", "inherit"],
     }),

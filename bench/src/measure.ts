@@ -1,16 +1,16 @@
 // Measures one case, in a process of its own so that no other case has shaped its JIT or its heap.
 import * as Effect from "effect/Effect"
-import { cases } from "./cases.ts"
-import { median } from "./harness.ts"
+import { type Case, median } from "./harness.ts"
 
 export interface Figures {
   readonly ours: number
   readonly baseline: number
 }
 
-const WARM_UP_ROUNDS = 3
+const WARM_UP_ROUNDS = 2
 
-const [name, usualRounds] = process.argv.slice(2)
+const [module = "", name, usualRounds] = process.argv.slice(2)
+const { cases } = (await import(module)) as { readonly cases: ReadonlyArray<Case> }
 const { prepare, rounds } = cases.find((each) => each.name === name)!
 
 const measure = Effect.gen(function* () {

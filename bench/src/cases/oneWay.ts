@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { type Pipe, Session, SessionServer } from "effect-ipc"
-import { type Case, check, type Peer, type Round, startPeer, uniqueName } from "../harness.ts"
+import { type Case, check, type Peer, type Round, startPeer, timeEach, uniqueName } from "../harness.ts"
 import { BLOB_BYTES, netClient, netServer } from "../net.ts"
 
 /** The first byte counts, and the second asks for an acknowledgement. */
@@ -33,15 +33,23 @@ export const baselineServer: Peer = netServer((socket) => {
   }
 })
 
+type Loop = (channel: Pipe.BlobPipe, messages: ReadonlyArray<Uint8Array>) => Effect.Effect<void, unknown>
+
+const forEach: Loop = (channel, messages) => Effect.forEach(messages, (blob) => channel.send(blob), { discard: true })
+
+const generator: Loop = Effect.fnUntraced(function* (channel, messages) {
+  for (let index = 0; index < messages.length; index++) yield* channel.send(messages[index]!)
+})
+
 /** `count` is a multiple of 256. Yields nanoseconds a message. */
-export const flood = (channel: Pipe.BlobPipe, count: number): Round =>
-  Effect.gen(function* () {
-    const start = performance.now()
-    for (let index = 0; index < count - 1; index++) yield* channel.send(blobs[index & 255]!)
-    yield* channel.send(last)
-    yield* channel.receive
-    return ((performance.now() - start) * 1e6) / count
-  })
+export const flood = (channel: Pipe.BlobPipe, count: number, loop: Loop = forEach): Round => {
+  const messages = Array.from({ length: count }, (_, index) => (index === count - 1 ? last : blobs[index & 255]!))
+  const all = Effect.andThen(loop(channel, messages), channel.receive)
+  return Effect.map(
+    timeEach(1, () => all),
+    ([micros]) => (micros! * 1000) / count,
+  )
+}
 
 const baselineFlood = Effect.map(netClient(import.meta.url, "baselineServer"), (client): Round =>
   Effect.callback((resume) => {
@@ -64,14 +72,13 @@ export const connect: Effect.Effect<Pipe.BlobPipe, unknown, Scope.Scope> = Effec
   return yield* (yield* Session.connect(name)).channel
 })
 
+const floods = (loop: Loop): Case["prepare"] =>
+  Effect.all(
+    { ours: Effect.map(connect, (channel) => flood(channel, 800 * 256, loop)), baseline: baselineFlood },
+    { concurrency: 2 },
+  )
+
 export const cases: ReadonlyArray<Case> = [
-  {
-    name: "one-way",
-    unit: "ns",
-    target: 1 / 15,
-    prepare: Effect.all(
-      { ours: Effect.map(connect, (channel) => flood(channel, 800 * 256)), baseline: baselineFlood },
-      { concurrency: 2 },
-    ),
-  },
+  { name: "one-way", unit: "ns", target: 1 / 15, prepare: floods(forEach) },
+  { name: "one-way-generator", unit: "ns", slow: true, prepare: floods(generator) },
 ]

@@ -109,12 +109,15 @@ const read =
   }
 
 const compare = (round: (client: Client, count: number) => Round, ours: number, baseline: number): Case["prepare"] =>
-  Effect.gen(function* () {
-    return { ours: round(yield* connect("ours"), ours), baseline: round(yield* connect("baseline"), baseline) }
-  })
+  Effect.zipWith(
+    connect("ours"),
+    connect("baseline"),
+    (first, second) => ({ ours: round(first, ours), baseline: round(second, baseline) }),
+    { concurrent: true },
+  )
 
 export const cases: ReadonlyArray<Case> = [
-  { name: "rpc", unit: "us", target: 1 / 3, prepare: compare(add, 1500, 1500) },
+  { name: "rpc", unit: "us", target: 1 / 3, prepare: compare(add, 1500, 1000) },
   {
     name: "rpc-4mib",
     unit: "us",
@@ -122,7 +125,7 @@ export const cases: ReadonlyArray<Case> = [
     prepare: compare(
       read(() => Effect.void),
       64,
-      4,
+      2,
     ),
   },
   { name: "rpc-4mib-released", unit: "us", slow: true, prepare: compare(read(IpcRpc.release), 64, 4) },

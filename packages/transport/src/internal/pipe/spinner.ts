@@ -20,7 +20,7 @@ const SAVED_MILLIS = 0.02
 /** After a run of fruitless spins, only one wait in this many tries again. */
 const MAX_BACKOFF = 255
 const SWEEPS_PER_LOOK = 16
-const LINGER_MILLIS = 0.01
+const LINGER_MILLIS = 0.02
 const MOVE_INTERVAL_MILLIS = 1
 /** A CPU of our own is worth moving for only amid traffic this dense. A lone message is quicker on a shared one. */
 const DENSE_WAITS = 8
