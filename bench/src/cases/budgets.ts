@@ -60,16 +60,19 @@ const idleCpu: Case["prepare"] = Effect.gen(function* () {
 const idleMemory: Case["prepare"] = Effect.gen(function* () {
   const { name, pids } = yield* echoServer
   const open = (count: number): Effect.Effect<unknown, unknown, Scope.Scope> =>
-    Effect.replicateEffect(openAndEcho(name, 1000), count)
-  yield* open(100)
+    Effect.replicateEffect(openAndEcho(name, 500), count)
+  // The first ones also make V8 grow its young generation, once for the process.
+  yield* open(500)
   const each = (yield* growth(pids, residentKiB, open(500))) / 500
   return { ours: Effect.succeed(each), baseline: Effect.succeed(256) }
 })
 
 const sessionOpen: Case["prepare"] = Effect.map(echoServer, ({ name }) => ({
-  ours: Effect.replicateEffect(Effect.scoped(timeEach(1, () => Session.connect(name))), 40).pipe(
-    Effect.map((samples) => median(Float64Array.from(samples, ([micros]) => micros!))),
-  ),
+  ours: Effect.replicateEffect(
+    // The pause lets the server finish closing the last one.
+    Effect.delay(Effect.scoped(timeEach(1, () => Session.connect(name))), 1),
+    40,
+  ).pipe(Effect.map((samples) => median(Float64Array.from(samples, ([micros]) => micros!)))),
   baseline: Effect.succeed(2000),
 }))
 
@@ -107,6 +110,18 @@ const manyClients: Case["prepare"] = Effect.map(busyClients, (clients) => {
   return { ours: nanosEach(clients), baseline: nanosEach(clients.slice(0, 1)) }
 })
 
+/** The same with 64 sessions from one client process, which leaves the server a core of its own. */
+const manySessions: Case["prepare"] = Effect.gen(function* () {
+  const { name } = yield* echoServer
+  const all = yield* Effect.replicateEffect(openAndEcho(name, 100), CLIENTS)
+  const nanosEach = (busy: typeof all, count: number): Round =>
+    Effect.map(
+      timeEach(1, () => Effect.forEach(busy, (echoes) => echoes(count / busy.length), { concurrency: "unbounded" })),
+      ([micros]) => (micros! * 1000) / count,
+    )
+  return { ours: nanosEach(all, 32_000), baseline: nanosEach(all.slice(0, 1), 32_000) }
+})
+
 /** The time for each echo of the client that got fewest, against that of an even share. */
 const slowestClient: Case["prepare"] = Effect.map(Effect.flatMap(busyClients, countsOf), (counts) => ({
   ours: Effect.succeed((BUSY_MILLIS * 1000) / Math.min(...counts)),
@@ -142,6 +157,7 @@ export const cases: ReadonlyArray<Case> = [
   { name: "idle-cpu", unit: "% of a core", target: 1, slow: true, rounds: 1, prepare: idleCpu },
   { name: "idle-memory", unit: "KiB", target: 1, slow: true, rounds: 1, prepare: idleMemory },
   { name: "timer-lateness", unit: "ms", target: 1, slow: true, rounds: 5, prepare: timerLateness },
+  { name: "64-sessions", unit: "ns", target: 1, slow: true, prepare: manySessions },
   { name: "64-clients", unit: "ns", target: 1, slow: true, rounds: 3, prepare: manyClients },
   { name: "slowest-of-64", unit: "us", slow: true, rounds: 1, prepare: slowestClient },
 ]

@@ -39,10 +39,17 @@ export const codedErrors =
       static readonly tag = tag
       static readonly category = category
       static readonly code = code
-      readonly category = category
-      readonly code = code
+      declare readonly category: Category
+      declare readonly code: Code
       constructor(fields: ErrorFields) {
-        super({ ...fields, message: describe(summary, fields) })
+        // Its stack would show only our event callbacks, and closing a session makes a dozen of these.
+        const { stackTraceLimit } = Error
+        const message = describe(summary, fields)
+        Reflect.set(Error, "stackTraceLimit", 0)
+        super({ ...fields, message })
+        Reflect.set(Error, "stackTraceLimit", stackTraceLimit)
+        this.category = category
+        this.code = code
       }
     }
     return Coded as unknown as CodedErrorClass<Tag, Category, Code>

@@ -1,7 +1,7 @@
 // One loop spins for every pipe of this thread, so that many pipes cost no more than one and none starves another.
 import { native } from "#native"
 import { performance } from "node:perf_hooks"
-import { turnIsDue } from "./turn.ts"
+import { takeMessageCount, turnIsDue } from "./turn.ts"
 
 export interface Spinnable {
   /** Whether there is input, or a failure. */
@@ -23,19 +23,27 @@ const SWEEPS_PER_LOOK = 16
 const LINGER_MILLIS = 0.02
 const MOVE_INTERVAL_MILLIS = 1
 /** A CPU of our own is worth moving for only amid traffic this dense. A lone message is quicker on a shared one. */
-const DENSE_WAITS = 8
-const DENSE_MILLIS_PER_WAIT = 0.15
+const DENSE_MESSAGES = 16
+const DENSE_MILLIS_PER_MESSAGE = 0.075
+/** However busy the other pipes keep the spinner, a silent one is not polled for longer than this. */
+const LONGEST_LISTED_MILLIS = 2
 
 const spinning: Array<Spin> = []
 let scheduled = false
+let lastMiss = 0
 let nextMove = 0
+/** A clock that runs only while we spin in vain. Time spent serving one pipe is no waste for the others. */
+let wasted = 0
 
 /**
  * Linux often wakes a process on the waker's CPU. Two that take turns then stay there, where spinning only keeps the
  * peer from answering, and nothing looks unbalanced to the scheduler. So we step aside ourselves.
  */
 const stepAside = (now: number): boolean => {
-  if (now < nextMove) return false
+  const messages = takeMessageCount()
+  const isDense = messages >= DENSE_MESSAGES && now - lastMiss < messages * DENSE_MILLIS_PER_MESSAGE
+  lastMiss = now
+  if (!isDense || now < nextMove) return false
   nextMove = now + MOVE_INTERVAL_MILLIS
   return native.leaveSharedCpu()
 }
@@ -49,11 +57,10 @@ export class Spin {
   #listed = false
   /** 0 until the spinner first reads the clock for this wait. */
   #since = 0
+  #wastedBefore = 0
   #savedMillis = 0
   #backoff = 0
   #sleepsLeft = 0
-  #lastMiss = 0
-  #waitsSinceMiss = 0
 
   constructor(target: Spinnable, longestMillis: number) {
     this.target = target
@@ -65,7 +72,6 @@ export class Spin {
     this.#since = 0
     if (this.#listed) return
     if (this.#longestMillis === 0) return this.sleep()
-    this.#waitsSinceMiss++
     if (this.#sleepsLeft > 0) {
       this.#sleepsLeft--
       return this.sleep()
@@ -92,8 +98,8 @@ export class Spin {
     return this.lingersUntil !== 0
   }
 
-  hit(now: number): void {
-    const spent = this.#since === 0 ? 0 : now - this.#since
+  hit(): void {
+    const spent = this.#since === 0 ? 0 : wasted - this.#wastedBefore
     this.#savedMillis = Math.max(0, Math.min(this.#savedMillis + SAVED_MILLIS - spent, this.#longestMillis))
     this.#listed = false
     this.#backoff >>= 1
@@ -102,14 +108,14 @@ export class Spin {
 
   /** True if the time is up and the target now sleeps. */
   givesUp(now: number): boolean {
-    if (this.#since === 0) this.#since = now
-    if (now - this.#since < Math.min(PROBE_MILLIS + this.#savedMillis, this.#longestMillis)) return false
+    if (this.#since === 0) {
+      this.#since = now
+      this.#wastedBefore = wasted
+    }
+    const budget = Math.min(PROBE_MILLIS + this.#savedMillis, this.#longestMillis)
+    if (wasted - this.#wastedBefore < budget && now - this.#since < LONGEST_LISTED_MILLIS) return false
     this.#savedMillis = 0
-    const waits = this.#waitsSinceMiss
-    const isDense = waits >= DENSE_WAITS && now - this.#lastMiss < waits * DENSE_MILLIS_PER_WAIT
-    this.#lastMiss = now
-    this.#waitsSinceMiss = 0
-    if (isDense && !this.target.check() && stepAside(now)) {
+    if (budget > 0 && !this.target.check() && stepAside(now)) {
       this.#since = this.#backoff = 0
       return false
     }
@@ -142,7 +148,7 @@ const sweep = (now: number): boolean => {
     const spin = spinning[index]!
     if (now < spin.lingersUntil || !spin.target.check()) continue
     unlist(index)
-    spin.hit(now)
+    spin.hit()
     found = true
   }
   return found
@@ -154,8 +160,9 @@ const giveUpOverdue = (now: number): void => {
 
 /** Returns how to go on, if any pipe still waits. */
 const spinOnce = (): (() => void) => {
-  for (;;) {
-    const now = performance.now()
+  for (let before = 0, now = 0; ; before = now) {
+    now = performance.now()
+    if (before !== 0) wasted += now - before
     if (turnIsDue(now)) return runAfterTurn
     giveUpOverdue(now)
     if (spinning.length === 0 || sweep(now)) return runAfterMicrotasks

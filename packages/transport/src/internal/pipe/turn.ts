@@ -8,6 +8,7 @@ const COST_PER_LOOK = 128 * MESSAGE_COST
 
 let sliceEnd = 0
 let cost = 0
+let messages = 0
 
 const endSlice = (): void => {
   sliceEnd = 0
@@ -24,6 +25,14 @@ export const turnIsDue = (now: number): boolean => {
 /** Records work, so that {@link shouldYield} seldom needs the clock. */
 export const spend = (bytes: number): void => {
   cost += MESSAGE_COST + bytes
+  messages = (messages + 1) | 0
+}
+
+/** How many messages this thread has sent and received since the last call. */
+export const takeMessageCount = (): number => {
+  const count = messages >>> 0
+  messages = 0
+  return count
 }
 
 export const shouldYield = (): boolean => {
