@@ -34,7 +34,14 @@ export const startPeer = (
       const child = fork(new URL("./peer.js", import.meta.url), [module, name, ...args], { serialization: "advanced" })
       return { child, exited: once(child, "exit") }
     }),
-    ({ child, exited }) => Effect.promise(() => (child.kill(), exited)),
+    ({ child, exited }) =>
+      Effect.promise(async () => {
+        // A peer's own libraries may keep it from exiting.
+        const timer = setTimeout(() => child.kill("SIGKILL"), 3000)
+        child.kill()
+        await exited
+        clearTimeout(timer)
+      }),
   ).pipe(
     Effect.tap(({ child, exited }) =>
       Effect.promise(() =>

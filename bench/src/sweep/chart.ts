@@ -34,7 +34,7 @@ export const chart = (all: ReadonlyArray<Series>): string => {
     const points = series.micros.map((micros, index) => `${x(index)},${y(micros)}`).join(" ")
     return (
       `<polyline points="${points}" fill="none" stroke="${colour}" stroke-width="${rank === 0 ? 3.5 : 1.8}"/>` +
-      `<text x="${RIGHT + 10}" y="${labels.get(series)! + 4}" fill="${colour}" font-weight="${rank === 0 ? 700 : 400}">${series.name}</text>`
+      `<text x="${x(series.micros.length - 1) + 10}" y="${labels.get(series)! + 4}" fill="${colour}" font-weight="${rank === 0 ? 700 : 400}">${series.name}</text>`
     )
   })
   return [

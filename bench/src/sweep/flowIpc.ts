@@ -18,13 +18,21 @@ const variants = [
 const measure = async (program: string, part: number): Promise<Array<number>> => {
   const runDir = mkdtempSync(join(tmpdir(), "effect-ipc-bench-"))
   const app = uniqueName()
-  const common = [`serverApp=${app}`, `runDir=${runDir}`, "log=none", "quiet=1", "poolMi=3072"]
-  const script = sizes.map((bytes) => `bench bytes=${bytes} part=${part} prebuilt=1 count=${countFor(bytes)}`).join(";")
+  const common = [`serverApp=${app}`, `runDir=${runDir}`, "log=none", "quiet=1", "poolMi=256"]
+  // Without the largest, for which SHM-classic would commit two pools of several gigabytes.
+  const script = sizes
+    .slice(0, -1)
+    .map((bytes) => `bench bytes=${bytes} part=${part} prebuilt=1 count=${countFor(bytes)}`)
+    .join(";")
   const server = spawn(program, ["server", ...common], { env, stdio: ["ignore", "pipe", "inherit"] })
   const exited = once(server, "exit")
   try {
     await Promise.race([once(server.stdout, "data"), exited])
-    const lines = execFileSync(program, ["client", ...common, `script=${script}`], { env, encoding: "utf8" })
+    const lines = execFileSync(program, ["client", ...common, `script=${script}`], {
+      env,
+      encoding: "utf8",
+      timeout: 15_000,
+    })
     await exited
     return lines
       .trim()

@@ -20,12 +20,19 @@ const all: Array<Series> = Object.keys(contenders).map((name) => {
   })
   return { name, micros: JSON.parse(output) as Array<number> }
 })
-if (process.env["FLOW_IPC_PEERS"]) all.push(...(await flowIpcSeries(process.env["FLOW_IPC_PEERS"])))
+if (process.env["FLOW_IPC_PEERS"]) {
+  try {
+    all.push(...(await flowIpcSeries(process.env["FLOW_IPC_PEERS"])))
+  } catch (error) {
+    console.error(`C++ Flow-IPC was not measured: ${String(error)}`)
+    process.exitCode = 1
+  }
+}
 writeFileSync(path("../../../docs/round-trip.svg"), chart(all))
 
 if (process.argv.includes("--json")) {
   for (const { name, micros } of all.slice(1)) {
-    sizes.forEach((bytes, index) =>
+    sizes.slice(0, micros.length).forEach((bytes, index) =>
       console.log(
         JSON.stringify({
           case: `sweep ${sizeName(bytes)} ${name}`,
