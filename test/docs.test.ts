@@ -1,7 +1,7 @@
 import { spawnSync } from "node:child_process"
-import { globSync, mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs"
+import { existsSync, globSync, mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs"
 import { tmpdir } from "node:os"
-import { join } from "node:path"
+import { dirname, join } from "node:path"
 import { expect, it, onTestFinished } from "vitest"
 import { readPublicApi } from "../tools/publicApi.ts"
 
@@ -67,4 +67,27 @@ it("every public module and export has JSDoc", () => {
     ...modules.flatMap((module) => lacking(module, ["summary", "@since"])),
     ...exported.flatMap((declaration) => lacking(declaration, ["summary", "@since", "@category"])),
   ]).toEqual([])
+})
+
+it("every link between pages leads to a file, and to a heading in it", () => {
+  const anchorsIn = (path: string) =>
+    (read(path).match(/(?<=^#+ ).*/gm) ?? []).map((title) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, "")
+        .replaceAll(" ", "-"),
+    )
+  const broken = pages.flatMap((page) =>
+    Array.from(
+      read(page)
+        .replace(/```.*?```/gs, "")
+        .matchAll(/\]\(([\w./-]*)(?:#([\w-]+))?\)/g),
+    ).flatMap(([link, file, anchor]) => {
+      const target = file ? join(dirname(page), file) : page
+      return existsSync(join(root, target)) && (!anchor || anchorsIn(target).includes(anchor))
+        ? []
+        : [`${page}: ${link}`]
+    }),
+  )
+  expect(broken).toEqual([])
 })

@@ -2,7 +2,7 @@ import { type Series, sizeName, sizes } from "./sizes.ts"
 
 const [WIDTH, HEIGHT] = [860, 440]
 const [LEFT, RIGHT, TOP, BOTTOM] = [70, 650, 46, 395]
-const LABEL_HEIGHT = 15
+const LABEL_HEIGHT = 26
 const decades = ["1 µs", "10 µs", "100 µs", "1 ms", "10 ms", "100 ms", "1 s", "10 s"]
 /** Told apart with any kind of colour vision (Okabe and Ito's palette). */
 const colours = ["#0072b2", "#56b4e9", "#333333", "#e69f00", "#009e73", "#cc79a7", "#999999", "#d55e00"]
@@ -10,13 +10,11 @@ const colours = ["#0072b2", "#56b4e9", "#333333", "#e69f00", "#009e73", "#cc79a7
 const x = (index: number): number => Math.round(LEFT + ((RIGHT - LEFT) * index) / (sizes.length - 1))
 const y = (micros: number): number => Math.round(BOTTOM - ((BOTTOM - TOP) * Math.log10(micros)) / (decades.length - 1))
 
-/** Each line's name beside its end, moved down where two would overlap. */
+/** The legend runs from the slowest at the largest size that all have reached. */
 const labelHeights = (all: ReadonlyArray<Series>): Map<Series, number> => {
-  let lowest = -Infinity
-  const fromTop = all.toSorted((a, b) => b.micros.at(-1)! - a.micros.at(-1)!)
-  return new Map(
-    fromTop.map((series) => [series, (lowest = Math.max(y(series.micros.at(-1)!), lowest + LABEL_HEIGHT))]),
-  )
+  const common = Math.min(...all.map(({ micros }) => micros.length)) - 1
+  const fromTop = all.toSorted((a, b) => b.micros[common]! - a.micros[common]!)
+  return new Map(fromTop.map((series, rank) => [series, TOP + (rank + 2) * LABEL_HEIGHT]))
 }
 
 /** Round-trip time against size, on log axes. */
@@ -34,7 +32,7 @@ export const chart = (all: ReadonlyArray<Series>): string => {
     const points = series.micros.map((micros, index) => `${x(index)},${y(micros)}`).join(" ")
     return (
       `<polyline points="${points}" fill="none" stroke="${colour}" stroke-width="${rank === 0 ? 3.5 : 1.8}"/>` +
-      `<text x="${x(series.micros.length - 1) + 10}" y="${labels.get(series)! + 4}" fill="${colour}" font-weight="${rank === 0 ? 700 : 400}">${series.name}</text>`
+      `<text x="${RIGHT + 16}" y="${labels.get(series)! + 4}" fill="${colour}" font-weight="${rank === 0 ? 700 : 400}">${series.name}</text>`
     )
   })
   return [
