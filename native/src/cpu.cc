@@ -49,7 +49,15 @@ bool LeaveIfShared() {
 
 Value LeaveSharedCpu(Info info) { return Napi::Boolean::New(info.Env(), LeaveIfShared()); }
 
-Module module([](Napi::Env, Napi::Object exports) { Export<LeaveSharedCpu>(exports, "leaveSharedCpu"); });
+Value YieldCpu(Info) {
+  sched_yield();
+  return {};
+}
+
+Module module([](Napi::Env, Napi::Object exports) {
+  Export<LeaveSharedCpu>(exports, "leaveSharedCpu");
+  Export<YieldCpu>(exports, "yieldCpu");
+});
 
 }  // namespace
 }  // namespace ipc

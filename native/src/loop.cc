@@ -57,10 +57,11 @@ void OnReady(uv_poll_t* poll, int status, int events) {
   auto* watcher = static_cast<Watcher*>(static_cast<Handle*>(poll->data));
   const Napi::Env env = watcher->callback.Env();
   const Napi::HandleScope scope(env);
-  const napi_value argument = Napi::Number::New(env, status < 0 ? -1 : events);
-  napi_value error;
-  if (napi_make_callback(env, watcher->context, env.Global(), watcher->callback.Value(), 1, &argument, nullptr) ==
-          napi_pending_exception &&
+  napi_value argument, error;
+  napi_create_int32(env, status < 0 ? -1 : events, &argument);
+  // Its own receiver, which is cheaper to come by than the global object.
+  const napi_value callback = watcher->callback.Value();
+  if (napi_make_callback(env, watcher->context, callback, callback, 1, &argument, nullptr) == napi_pending_exception &&
       napi_get_and_clear_last_exception(env, &error) == napi_ok) {
     napi_fatal_exception(env, error);
   }

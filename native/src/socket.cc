@@ -99,6 +99,12 @@ Value Send(Info info) {
   return Result(info, Retry([&] { return sendmsg(fd, &message, MSG_NOSIGNAL | MSG_DONTWAIT); }));
 }
 
+Value RingDoorbell(Info info) {
+  const int fd = Int(info, 0);
+  Retry([&] { return send(fd, "", 1, MSG_NOSIGNAL | MSG_DONTWAIT); });
+  return {};
+}
+
 Value Receive(Info info) {
   Bytes bytes;
   if (!Slice(info, 1, &bytes)) return Failure(info, EINVAL);
@@ -136,6 +142,7 @@ Module module([](Napi::Env, Napi::Object exports) {
   Export<PeerCredentials>(exports, "peerCredentials");
   Export<UnreadBytes>(exports, "unreadBytes");
   Export<Send>(exports, "send");
+  Export<RingDoorbell>(exports, "ringDoorbell");
   Export<Receive>(exports, "receive");
 });
 

@@ -10,4 +10,5 @@ export interface Loop {
   loopHasWork(): boolean
   /** If another thread waits for our CPU while one is idle, moves this thread off it. Its affinity is left as it was. */
   leaveSharedCpu(): boolean
+  yieldCpu(): void
 }

@@ -10,6 +10,8 @@ export interface Sockets {
   unreadBytes(fd: number): number
   /** Returns the bytes taken. Up to 16 descriptors ride on the first. */
   send(fd: number, bytes: Uint8Array, start: number, end: number, descriptors?: Int32Array): number
+  /** Sends one zero byte, if it can. */
+  ringDoorbell(fd: number): void
   /** Returns the bytes read, and with them any descriptors. A last one of -1 means that some were cut off. */
   receive(fd: number, bytes: Uint8Array, start: number, end: number): number | [size: number, ...descriptors: number[]]
 

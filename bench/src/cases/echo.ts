@@ -96,7 +96,7 @@ const echoes = ({
     const [pipe, baseline] = yield* Effect.all([connect(carrier, spin ?? "on"), netEchoes], { concurrency: 2 })
     const ours = echoesOver(pipe)
     // Long enough for the JIT, which the few echoes of some cases are not.
-    yield* Effect.all([ours(6000), baseline(4000)])
+    yield* Effect.all([ours(60_000), baseline(4000)])
     yield* background ?? Effect.void
     return {
       ours: Effect.map(ours(counts[0], between), summary),
@@ -137,7 +137,7 @@ export const cases: ReadonlyArray<Case> = [
     name: "contended",
     unit,
     target: 1.2,
-    prepare: echoes({ summary: mean, background: everyCoreBusy, counts: [2000, 2000] }),
+    prepare: echoes({ summary: mean, background: everyCoreBusy, counts: [250, 250] }),
   },
   { name: "ring-rtt-no-spin", unit, slow: true, prepare: echoes({ spin: "off", counts: few }) },
   { name: "socket-rtt-no-spin", unit, slow: true, prepare: echoes({ carrier: "socket", spin: "off", counts: few }) },

@@ -2,7 +2,7 @@ import { TransportError } from "#core"
 import { closeHandles, type HandleOwner } from "#core/internal"
 import type { PipeEnd } from "../../Pipe.ts"
 import { closeDescriptors, type Descriptors, noBytes } from "./bytes.ts"
-import { Spin, type Spinnable } from "./spinner.ts"
+import { Spin, type Spinnable } from "./Spin.ts"
 import { traffic } from "./traffic.ts"
 import { Waiters } from "./Waiters.ts"
 
@@ -56,6 +56,9 @@ export abstract class Inlet implements Spinnable {
   /** Arranges for the event loop to call `notify`. True if input came first. */
   abstract sleep(): boolean
   stayAwake(): void {}
+  handOver(): boolean {
+    return false
+  }
   /** Tells the peer's `loansTaken` that one more loan is ours to return. Only rings can. */
   countLoan(): void {}
 

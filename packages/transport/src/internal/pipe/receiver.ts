@@ -80,7 +80,9 @@ const unavailable = (inlet: Inlet): Effect.Effect<never, ReceiveError> | undefin
 
 const waiting = <A>(inlet: Inlet, take: Take<A>): Effect.Effect<A, ReceiveError> => {
   const attempt = (): Effect.Effect<A, ReceiveError> =>
-    inlet.consumer === undefined && inlet.peek() ? take(inlet) : (unavailable(inlet) ?? later)
+    inlet.consumer === undefined && (inlet.peek() || (inlet.waiters.size === 0 && inlet.handOver()))
+      ? take(inlet)
+      : (unavailable(inlet) ?? later)
   const later = Effect.flatMap(inlet.waiters.wait, attempt)
   return Effect.suspend(() => (shouldYield() ? Effect.flatMap(Effect.yieldNow, attempt) : attempt()))
 }

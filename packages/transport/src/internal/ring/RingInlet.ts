@@ -31,8 +31,13 @@ export class RingInlet extends Inlet {
     this.#outlet = outlet
     // Watched to the end, even once receiving has failed: the outlet's doorbell comes this way too.
     watcher.onReadable = () => {
+      // The message first, since nobody waits for the socket to be read.
+      const isAnswered = this.peek()
+      if (isAnswered) this.notify()
       this.#readSocket()
-      this.#answerDoorbell()
+      outlet.pump()
+      // The read may have swallowed a later doorbell.
+      if (!isAnswered || this.peek() || this.failure !== undefined) this.notify()
     }
     watcher.watchReadable(true)
   }
@@ -44,6 +49,11 @@ export class RingInlet extends Inlet {
 
   override stayAwake(): void {
     this.#ring?.stayAwake()
+  }
+
+  override handOver(): boolean {
+    const { handOver } = this.#outlet
+    return handOver.wokePeer && this.#ring !== undefined && handOver.there(this.#ring, this)
   }
 
   override countLoan(): void {

@@ -1,12 +1,15 @@
 import { native } from "#native"
 import { TransportError } from "#core"
 import { errno } from "#core/internal"
+import { performance } from "node:perf_hooks"
 import type { Descriptors } from "../pipe/bytes.ts"
 import { type FrameKind, Outlet, SENT } from "../pipe/Outlet.ts"
+import { stepAside } from "../pipe/stepAside.ts"
 import type { Watcher } from "../pipe/Watcher.ts"
 import { brokenBy } from "../socket/failures.ts"
 import { SocketWriter } from "../socket/SocketWriter.ts"
-import { MAX_BLOB_SIZE, MAX_DESCRIPTORS } from "./layout.ts"
+import { HandOver } from "./HandOver.ts"
+import { AWAKE, MAX_BLOB_SIZE, MAX_DESCRIPTORS, YIELDING } from "./layout.ts"
 import { RingWriter } from "./RingWriter.ts"
 
 const BELL = Uint8Array.of(0)
@@ -15,21 +18,31 @@ const LENT_BYTES_PER_BALLAST_BYTE = 1024
 const MAX_BALLAST_BYTES = 60 * 1024
 
 export class RingOutlet extends Outlet {
+  readonly handOver: HandOver
+  readonly #watcher: Watcher
+  readonly #maySpin: boolean
   readonly #ring: RingWriter
   readonly #buffer: ArrayBuffer
   readonly #socket: SocketWriter
   #socketIsFull = false
 
-  constructor(watcher: Watcher, resource: string, buffer: ArrayBuffer) {
+  constructor(watcher: Watcher, resource: string, buffer: ArrayBuffer, maySpin: boolean) {
     // The ring is the buffer, so sends suspend as soon as one has not fitted.
     super(resource, { maxBlobSize: MAX_BLOB_SIZE, maxDescriptors: MAX_DESCRIPTORS, backlogLimit: 1 })
+    this.handOver = new HandOver(maySpin)
+    this.#watcher = watcher
+    this.#maySpin = maySpin
     this.#buffer = buffer
     this.#ring = new RingWriter(buffer)
     this.#socket = new SocketWriter(watcher, () => this.pump())
   }
 
   override flush(): void {
-    if (this.failure === undefined && this.#ring.takeSleepingReader()) this.ringDoorbell()
+    const reader = this.failure === undefined ? this.#ring.takeReaderState() : AWAKE
+    if (reader === AWAKE) return
+    if (reader === YIELDING) return this.handOver.back()
+    this.ringDoorbell()
+    this.handOver.wokePeer = true
   }
 
   override weigh(bytes: number): void {
@@ -49,7 +62,7 @@ export class RingOutlet extends Outlet {
 
   /** The result does not matter: a full socket is readable already, and a broken one is reported by reading it. */
   ringDoorbell(): void {
-    this.#socket.send(BELL, 0, 1, undefined)
+    native.ringDoorbell(this.#watcher.fd)
   }
 
   protected override transmit(
@@ -69,6 +82,7 @@ export class RingOutlet extends Outlet {
       }
       if (!ring.sleep()) {
         this.flush()
+        if (this.#maySpin) stepAside(performance.now())
         return 0
       }
     }

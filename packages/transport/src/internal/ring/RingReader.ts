@@ -2,6 +2,7 @@ import { BLOB, CLOSE, PING } from "../pipe/Outlet.ts"
 import * as layout from "./layout.ts"
 
 const { BALLAST, CAPACITY, DATA_START, HEADER_BYTES, MAX_BLOB_SIZE, MAX_DESCRIPTORS, WRAP } = layout
+const { ASLEEP, AWAKE, YIELDING } = layout
 const { LOANS_TAKEN, READER_SLEEPS, TAIL, WAKE_WRITER_AT, WRITER_SLEEPS } = layout
 const { descriptorsOf, headerIndex, kindOf, lengthOf, offsetOf, recordBytes } = layout
 
@@ -72,11 +73,17 @@ export class RingReader {
   /** Asks for the doorbell. The caller must look at the ring once more before it sleeps. */
   sleep(): void {
     this.#saidAsleep = true
-    Atomics.store(this.#words, READER_SLEEPS, 1)
+    Atomics.store(this.#words, READER_SLEEPS, ASLEEP)
+  }
+
+  /** Asks for the CPU back in place of the doorbell. Only a hint: the caller does not sleep on it. */
+  sayYielding(): void {
+    this.#saidAsleep = true
+    this.#words[READER_SLEEPS] = YIELDING
   }
 
   stayAwake(): void {
-    if (this.#saidAsleep) Atomics.store(this.#words, READER_SLEEPS, 0)
+    if (this.#saidAsleep) Atomics.store(this.#words, READER_SLEEPS, AWAKE)
     this.#saidAsleep = false
   }
 }

@@ -1,7 +1,7 @@
 import { copyBytes } from "../pipe/bytes.ts"
 import * as layout from "./layout.ts"
 
-const { BALLAST, CAPACITY, DATA_START, HEADER_BYTES, WRAP } = layout
+const { ASLEEP, AWAKE, BALLAST, CAPACITY, DATA_START, HEADER_BYTES, WRAP } = layout
 const { LOANS_TAKEN, READER_SLEEPS, TAIL, WAKE_WRITER_AT, WRITER_SLEEPS } = layout
 const { header, headerIndex, offsetOf, recordBytes } = layout
 
@@ -28,7 +28,7 @@ export class RingWriter {
   constructor(buffer: ArrayBuffer) {
     this.#words = new Int32Array(buffer)
     this.#bytes = new Uint8Array(buffer)
-    this.#words[READER_SLEEPS] = 1
+    this.#words[READER_SLEEPS] = ASLEEP
   }
 
   get loansTaken(): number {
@@ -56,9 +56,10 @@ export class RingWriter {
     if (taken > 0) this.#publish(header(BALLAST, 0, taken), recordBytes(0, taken))
   }
 
-  /** Whether the doorbell must be rung for what was written. True once for each time the reader goes to sleep. */
-  takeSleepingReader(): boolean {
-    return Atomics.load(this.#words, READER_SLEEPS) !== 0 && Atomics.exchange(this.#words, READER_SLEEPS, 0) !== 0
+  /** How the reader waits for what was written. Other than `AWAKE` once for each wait. */
+  takeReaderState(): number {
+    const words = this.#words
+    return Atomics.load(words, READER_SLEEPS) === AWAKE ? AWAKE : Atomics.exchange(words, READER_SLEEPS, AWAKE)
   }
 
   /** Asks for the doorbell once there is room. True if there is already, in which case it may not come. */

@@ -11,6 +11,11 @@ export const LOANS_TAKEN = 33
 export const WRITER_SLEEPS = 64
 export const WAKE_WRITER_AT = 65
 
+// What `READER_SLEEPS` holds.
+export const AWAKE = 0
+export const ASLEEP = 1
+export const YIELDING = 2
+
 export const DATA_START = 384
 export const RING_BYTES = DATA_START + CAPACITY
 

@@ -26,7 +26,7 @@ export const ringsAreSupported = (): boolean => {
 }
 
 /** Each side makes the ring that it writes and sends it first thing, so neither waits for the other. */
-const offerRing = (watcher: Watcher, resource: string): RingOutlet | SystemError => {
+const offerRing = (watcher: Watcher, resource: string, maySpin: boolean): RingOutlet | SystemError => {
   const fd = native.createMemfd("effect-ipc-ring", RING_BYTES)
   if (fd < 0) return systemError(fd, "memfd_create", resource)
   try {
@@ -36,7 +36,7 @@ const offerRing = (watcher: Watcher, resource: string): RingOutlet | SystemError
     if (typeof buffer === "number") {
       return systemError(buffer, "mmap", resource, buffer === -errno.ENOTSUP ? NO_EXTERNAL_BUFFERS : undefined)
     }
-    const outlet = new RingOutlet(watcher, resource, buffer)
+    const outlet = new RingOutlet(watcher, resource, buffer, maySpin)
     const sent = native.send(watcher.fd, HELLO, 0, HELLO.length, Int32Array.of(fd))
     // A peer that has closed already may have left messages to read.
     if (sent > 0 || sent === -errno.EPIPE) return outlet
@@ -49,7 +49,7 @@ const offerRing = (watcher: Watcher, resource: string): RingOutlet | SystemError
 
 export const openRingPort: OpenPort = Effect.fnUntraced(function* (fd, resource, settings) {
   const watcher = yield* watch(fd, resource)
-  const outlet = offerRing(watcher, resource)
+  const outlet = offerRing(watcher, resource, settings.spinMillis > 0)
   if (!(outlet instanceof RingOutlet)) {
     watcher.close()
     return yield* outlet
