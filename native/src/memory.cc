@@ -90,6 +90,16 @@ Value SealedSize(Info info) {
   return Number(info, status.st_size);
 }
 
+// A runtime that forbids external buffers says so through Node-API, where V8's own API would abort.
+bool ExternalBuffersAreAllowed(napi_env env) {
+  static uint8_t byte;
+  static const bool allowed = [env] {
+    napi_value buffer;
+    return napi_create_external_arraybuffer(env, &byte, 0, nullptr, nullptr, &buffer) == napi_ok;
+  }();
+  return allowed;
+}
+
 Value Map(Info info) {
   const size_t size = Long(info, 1);
   const int access = Int(info, 2);
@@ -98,9 +108,17 @@ Value Map(Info info) {
   if (data == MAP_FAILED) return Failure(info);
   // Children only exec, and copying these page tables would slow every spawn.
   madvise(data, size, MADV_DONTFORK);
-  Hold* hold = nullptr;
   const auto mapping = std::make_shared<Mapping>(static_cast<uint8_t*>(data), size);
   mapping->borrowed = access == kPrivate;
+  // Its owner detaches it, so a collection for its sake would free nothing.
+  if (size <= kMostUncounted && ExternalBuffersAreAllowed(info.Env())) {
+    const auto share = std::make_shared<Share>(mapping);
+    if (const napi_value buffer = CreateUncountedBuffer(info.Env(), data, size, share)) {
+      napi_wrap(info.Env(), buffer, share.get(), nullptr, nullptr, nullptr);
+      return Value(info.Env(), buffer);
+    }
+  }
+  Hold* hold = nullptr;
   const Value buffer = Expose(info, mapping, 0, size, 0, &hold);
   if (hold != nullptr) napi_wrap(info.Env(), buffer, &hold->mapping, nullptr, nullptr, nullptr);
   return buffer;

@@ -33,6 +33,7 @@ describe.runIf(hasTool("spin", "spin"))("the ring's model", () => {
     ["ACQUIRE_RELEASE_ONLY", "invalid end state"],
     ["PLAIN_HEADER", "assertion violated|invalid end state"],
     ["READER_SKIPS_LAST_LOOK", "invalid end state"],
+    ["READER_IGNORES_ROUSING", "invalid end state"],
     ["WRITER_SKIPS_LAST_LOOK", "invalid end state"],
     ["WRITER_SLEEPS_UNFLUSHED", "invalid end state"],
   ])("fails with %s", ([flag, error]) =>

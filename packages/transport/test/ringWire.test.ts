@@ -1,41 +1,15 @@
 // Pins the ring of docs/wire-format.md. The other end is a bare socket and plain reads and writes of the memfd.
 import { assert, describe, it } from "@effect/vitest"
 import { Effect, Stream } from "effect"
-import { native } from "#native"
-import { fstatSync, readSync, writeSync } from "node:fs"
-import { uniqueName } from "../../../test/support/resources.ts"
-import { Ring } from "../src/index.ts"
+import { fstatSync } from "node:fs"
 import { fileWith, fork, textIn, until } from "./structured/support.ts"
-import { fromHex, hex } from "./support/queues.ts"
-
-const HELLO = "ffff72696e670100"
-const SIZE = 262_528
-const RECORDS = 384
-
-const closing = (fd: number) => Effect.acquireRelease(Effect.succeed(fd), () => Effect.sync(() => native.close(fd)))
-
-const bytesAt = (fd: number, offset: number, length: number) => {
-  const bytes = new Uint8Array(length)
-  readSync(fd, bytes, 0, length, offset)
-  return hex(bytes)
-}
-
-const connect = Effect.gen(function* () {
-  const acceptor = yield* Ring.listen(uniqueName(), { closeTimeout: 0 })
-  const socket = yield* closing(native.connect(acceptor.name))
-  const pipe = yield* acceptor.accept
-  const read = Effect.suspend(() => {
-    const bytes = new Uint8Array(64)
-    const [size, ...fds] = [native.receive(socket, bytes, 0, 64)].flat()
-    return Effect.map(Effect.forEach(fds, closing), () => ({ bytes: hex(bytes.subarray(0, size)), fds }))
-  })
-  return { socket, pipe, read }
-})
+import { hex } from "./support/queues.ts"
+import { bytesAt, connect, HELLO, RECORDS, SIZE } from "./support/rawRing.ts"
 
 describe("The ring's format, version 1", () => {
   it.live("is what we write", () =>
     Effect.gen(function* () {
-      const { pipe, read } = yield* connect
+      const { pipe, read } = yield* connect()
       const hello = yield* read
       const ring = hello.fds[0]!
       assert.deepStrictEqual([hello.bytes, fstatSync(ring).size, bytesAt(ring, 0, 4)], [HELLO, SIZE, "01000000"])
@@ -55,14 +29,11 @@ describe("The ring's format, version 1", () => {
 
   it.live("is what we read", () =>
     Effect.gen(function* () {
-      const { socket, pipe } = yield* connect
-      const ring = yield* closing(native.createMemfd("test", SIZE))
-      const put = (offset: number, text: string) => writeSync(ring, fromHex(text), 0, text.length / 2, offset)
-      native.seal(ring, false)
+      const { pipe, ring, put, offerRing, ringDoorbell } = yield* connect()
       // A blob, then ballast of 8 KiB, a ping and another blob.
       put(RECORDS, "0200000100000000aabb0000000000000020000500000000")
       put(RECORDS + 24 + 8192, "00000002000000000100000100000000cc00000000000000")
-      native.send(socket, fromHex(HELLO), 0, 8, Int32Array.of(ring))
+      offerRing()
       assert.deepStrictEqual((yield* Effect.replicateEffect(pipe.receive, 2)).map(hex), ["aabb", "cc"])
       assert.strictEqual(bytesAt(ring, 128, 4), "18200000")
 
@@ -72,7 +43,7 @@ describe("The ring's format, version 1", () => {
       // A blob and a close at the start, and the wrap that leads there.
       put(RECORDS, "0100000100000000dd000000000000000000000300000000")
       put(RECORDS + 48 + 8192, "00000004")
-      native.send(socket, Uint8Array.of(0), 0, 1)
+      ringDoorbell()
       yield* until(() => rest !== undefined)
       assert.deepStrictEqual(rest, ["dd"])
     }),

@@ -47,7 +47,7 @@ export class MqInlet extends Inlet {
           break
         }
         case "ping":
-          this.activity++
+          this.idleTimer?.noteSign()
           break
         case "nothing":
           break

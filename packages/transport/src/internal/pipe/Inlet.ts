@@ -2,16 +2,15 @@ import { TransportError } from "#core"
 import { closeHandles, type HandleOwner } from "#core/internal"
 import type { PipeEnd } from "../../Pipe.ts"
 import { closeDescriptors, type Descriptors, noBytes } from "./bytes.ts"
+import { IdleTimer, type Watched } from "./IdleTimer.ts"
 import { Spin, type Spinnable } from "./Spin.ts"
 import { traffic } from "./traffic.ts"
 import { Waiters } from "./Waiters.ts"
 
-/** The idle timer looks this many times a period, so that no message has to read the clock. */
-const IDLE_LOOKS = 8
 const DISCARDS_PER_TURN = 1024
 
 /** The receiving half of a transport, with no Effect in it. A transport supplies `next` and `skip`. */
-export abstract class Inlet implements Spinnable {
+export abstract class Inlet implements Spinnable, Watched {
   readonly resource: string
   readonly maxBlobSize: number
   /** The descriptors handed to the user, which close with the pipe. */
@@ -30,11 +29,10 @@ export abstract class Inlet implements Spinnable {
   length = 0
   descriptors: Descriptors | undefined = undefined
 
-  /** Goes up with every sign of life, pings included. */
-  protected activity = 0
+  /** To be told of every sign of life, pings included. */
+  protected idleTimer: IdleTimer | undefined = undefined
   #hasFrame = false
   #ending: PipeEnd | undefined = undefined
-  #idleTimer: NodeJS.Timeout | undefined = undefined
 
   constructor(resource: string, maxBlobSize: number, spinMillis: number) {
     this.resource = resource
@@ -84,7 +82,7 @@ export abstract class Inlet implements Spinnable {
   advance(): void {
     this.#hasFrame = false
     this.descriptors = undefined
-    this.activity++
+    this.idleTimer?.noteSign()
     traffic.blobsReceived++
     traffic.bytesReceived += this.length
     this.skip()
@@ -116,7 +114,7 @@ export abstract class Inlet implements Spinnable {
     closeDescriptors(this.descriptors)
     this.descriptors = undefined
     this.#hasFrame = false
-    clearInterval(this.#idleTimer)
+    this.idleTimer?.stop()
     this.stop()
     queueMicrotask(() => this.notify())
     return false
@@ -146,20 +144,22 @@ export abstract class Inlet implements Spinnable {
   }
 
   startIdleTimer(millis: number): void {
-    clearInterval(this.#idleTimer)
-    if (this.failure !== undefined) return
-    let seen = this.activity
-    let quietLooks = 0
-    const look = (): void => {
-      // Input is read first: our own event loop may be what was silent.
-      const unread = this.poll()
-      quietLooks = unread || this.activity !== seen ? 0 : quietLooks + 1
-      seen = this.activity
-      if (unread) this.notify()
-      if (quietLooks < IDLE_LOOKS) return
-      this.fail(new TransportError.ReceiverIdleTimeout({ resource: this.resource, detail: `${millis} ms` }))
-    }
-    this.#idleTimer = setInterval(look, Math.ceil(millis / IDLE_LOOKS)).unref()
+    this.idleTimer?.stop()
+    if (this.failure === undefined) this.idleTimer = new IdleTimer(this, millis)
+  }
+
+  get isListening(): boolean {
+    return this.consumer !== undefined || this.waiters.size > 0
+  }
+
+  hasUnread(): boolean {
+    if (!this.poll()) return false
+    this.notify()
+    return true
+  }
+
+  timedOut(millis: number): void {
+    this.fail(new TransportError.ReceiverIdleTimeout({ resource: this.resource, detail: `${millis} ms` }))
   }
 
   #drain(): boolean {

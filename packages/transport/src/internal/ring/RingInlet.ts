@@ -30,15 +30,7 @@ export class RingInlet extends Inlet {
     this.#watcher = watcher
     this.#outlet = outlet
     // Watched to the end, even once receiving has failed: the outlet's doorbell comes this way too.
-    watcher.onReadable = () => {
-      // The message first, since nobody waits for the socket to be read.
-      const isAnswered = this.peek()
-      if (isAnswered) this.notify()
-      this.#readSocket()
-      outlet.pump()
-      // The read may have swallowed a later doorbell.
-      if (!isAnswered || this.peek() || this.failure !== undefined) this.notify()
-    }
+    watcher.onReadable = () => this.#onReadable()
     watcher.watchReadable(true)
   }
 
@@ -85,7 +77,7 @@ export class RingInlet extends Inlet {
       }
       if (kind === CLOSE) return this.failGracefully()
       if (kind === CORRUPT) break
-      this.activity++
+      this.idleTimer?.noteSign()
       this.skip()
     }
     return this.#violation("bad record in the ring")
@@ -99,6 +91,17 @@ export class RingInlet extends Inlet {
     closeDescriptors(this.#arrivals.splice(0).flat())
     if (this.#ring !== undefined) native.detach(this.#ring.bytes.buffer as ArrayBuffer)
     this.#ring = undefined
+  }
+
+  #onReadable(): void {
+    // The message first, since nobody waits for the socket to be read.
+    const isServed = this.peek()
+    if (isServed) this.notify()
+    if (this.#watcher.fd < 0) return
+    this.#readSocket()
+    // That read may have swallowed the doorbell for a sleep that began in `notify`.
+    if (isServed && this.#ring?.isRoused !== true) this.#outlet.pump()
+    else this.#answerDoorbell()
   }
 
   #answerDoorbell(): void {

@@ -76,6 +76,11 @@ export class RingReader {
     Atomics.store(this.#words, READER_SLEEPS, ASLEEP)
   }
 
+  /** Whether the writer has answered the last `sleep`, and so will not ring again. */
+  get isRoused(): boolean {
+    return this.#saidAsleep && Atomics.load(this.#words, READER_SLEEPS) === AWAKE
+  }
+
   /** Asks for the CPU back in place of the doorbell. Only a hint: the caller does not sleep on it. */
   sayYielding(): void {
     this.#saidAsleep = true

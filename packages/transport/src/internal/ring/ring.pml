@@ -98,8 +98,8 @@ inline flush() {
   :: else
   fi;
   if
-  :: seen -> doorbell[READER] = true; seen = 0
-  :: else
+  :: seen == 1 -> doorbell[READER] = true; seen = 0
+  :: else -> seen = 0
   fi
 }
 
@@ -175,6 +175,7 @@ proctype Reader() {
       :: else
       fi
     :: !seen -> atomicStore(READER, READER_SLEEPS, 0) /* stayAwake, and spin */
+    :: !seen -> plainStore(READER, READER_SLEEPS, 2) /* HandOver.there */
     :: !seen ->
       /* RingInlet.sleep */
       atomicStore(READER, READER_SLEEPS, 1);
@@ -183,7 +184,18 @@ proctype Reader() {
 #endif
       if
       :: seen
-      :: else -> awaitDoorbell(READER)
+      :: !seen -> awaitDoorbell(READER)
+      :: !seen ->
+        /* RingInlet reads its socket after it has served a message and gone back to sleep. */
+        doorbell[READER] = false;
+        atomicLoad(READER, READER_SLEEPS, seen);
+#ifdef READER_IGNORES_ROUSING
+        seen = 1;
+#endif
+        if
+        :: seen -> awaitDoorbell(READER)
+        :: else
+        fi
       fi
     fi;
     seen = 0

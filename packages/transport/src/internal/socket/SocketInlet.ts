@@ -45,7 +45,7 @@ export class SocketInlet extends Inlet {
     else if (result > 0) decoder.commit(result)
     else if (result === -errno.EAGAIN) return false
     else return this.#break(result)
-    this.activity++
+    this.idleTimer?.noteSign()
     return true
   }
 
