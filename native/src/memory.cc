@@ -140,6 +140,13 @@ Value IsViewed(Info info) {
   return Number(info, (*mapping)->tickets.count(Long(info, 1)));
 }
 
+Value CountViews(Info info) {
+  const Share* mapping = MappingOf(info);
+  if (mapping == nullptr) return Number(info, 0);
+  const std::lock_guard lock((*mapping)->tickets_mutex);
+  return Number(info, (*mapping)->tickets.size());
+}
+
 Value Detach(Info info) { return Number(info, napi_detach_arraybuffer(info.Env(), info[0]) == napi_ok ? 0 : -EINVAL); }
 
 Module module([](Napi::Env, Napi::Object exports) {
@@ -149,6 +156,7 @@ Module module([](Napi::Env, Napi::Object exports) {
   Export<Map>(exports, "map");
   Export<View>(exports, "view");
   Export<IsViewed>(exports, "isViewed");
+  Export<CountViews>(exports, "countViews");
   Export<Detach>(exports, "detach");
 });
 

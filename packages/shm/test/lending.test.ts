@@ -1,6 +1,6 @@
 import { settle } from "#core/internal"
 import { native } from "#native"
-import { type Block, LendingArena, type LendingArenaOptions } from "../src/internal/index.ts"
+import { type Block, Keeper, LendingArena, type LendingArenaOptions } from "../src/internal/index.ts"
 import { assert, describe, expect, it, vi } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
 import { seeded } from "../../../test/support/random.ts"
@@ -163,6 +163,38 @@ describe("lending", () => {
       expect(next.start).toBe(block.start)
       expect(viewOf(yield* pass(next)).every((byte) => byte === 2)).toBe(true)
       expect(native.map(next.pool.fd, PAGE, 0)).toBeLessThan(0)
+    }),
+  )
+
+  it.live("drops the writes to a large view after its release, so that the next view need not look for them", () =>
+    Effect.gen(function* () {
+      const { filled, pass } = yield* setUp()
+      const block = filled(16 * MiB, 1)
+      const loan = yield* pass(block)
+      viewOf(loan)[5 * MiB] = 9
+      loan.release()
+      yield* settle
+      const scans = vi.spyOn(native, "dropWritten")
+      expect(viewOf(yield* pass(block))[5 * MiB]).toBe(1)
+      expect(scans).not.toHaveBeenCalled()
+      scans.mockRestore()
+    }),
+  )
+
+  it.live.each(["loan", "kept array"])("leaves the writes to a %s alone when a large view beside it goes", (kind) =>
+    Effect.gen(function* () {
+      const { filled, pass, borrower } = yield* setUp()
+      filled(40 * MiB, 0).release()
+      const [large, small] = [filled(16 * MiB, 1), filled(MiB, 1)]
+      expect(small.poolId).toBe(large.poolId)
+      const [loan, other] = [yield* pass(large), yield* pass(small)]
+      viewOf(loan)
+      loan.release()
+      const keeper = new Keeper(borrower.borrowing, Infinity)
+      const view = kind === "loan" ? viewOf(other) : keeper.keep(small.poolId, small.start, small.length)
+      view[0] = 9
+      yield* settle
+      expect(view[0]).toBe(9)
     }),
   )
 

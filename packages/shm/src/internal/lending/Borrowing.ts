@@ -136,7 +136,7 @@ export class Borrowing {
   }
 
   private letGo(pool: BorrowedPool): void {
-    if (--pool.holds > 0) return
+    if (--pool.holds > 0) return pool.tidySoon()
     this.mappedPools--
     this.mappedBytes -= pool.shared.size
     pool.close()
