@@ -16,12 +16,27 @@ export interface Case {
   readonly slow?: boolean
   /** In place of the usual number, for a case whose round is long. There is then no warm-up. */
   readonly rounds?: number
+  /** Multiplies the usual number, for short rounds that spread a passing disturbance over both sides. */
+  readonly slices?: number
+  /** Over the rounds. The median by default. */
+  readonly summary?: Summary
   /** Runs in a process of its own. A round should take some 20 ms. */
   readonly prepare: Effect.Effect<{ readonly ours: Round; readonly baseline: Round }, unknown, Scope.Scope>
 }
 
 /** The other process of a case. It calls `ready` once it listens, and is interrupted when the case is over. */
 export type Peer = (ready: Effect.Effect<void>, ...args: Array<string>) => Effect.Effect<unknown, unknown, Scope.Scope>
+
+const forkFor = (module: string): ChildProcess =>
+  fork(new URL("./peer.js", import.meta.url), [module], { serialization: "advanced" })
+
+const loadedAhead = new Map<string, ChildProcess>()
+
+/** Starts the first peer of `module` now, so that it loads while this process does. Returns how to end it if unused. */
+export const loadPeerAhead = (module: string): (() => void) => {
+  loadedAhead.set(module, forkFor(module))
+  return () => void loadedAhead.get(module)?.kill("SIGKILL")
+}
 
 /** Runs the `Peer` that `module` (an `import.meta.url`) exports as `name`, and waits until it is ready. */
 export const startPeer = (
@@ -31,7 +46,9 @@ export const startPeer = (
 ): Effect.Effect<ChildProcess, never, Scope.Scope> =>
   Effect.acquireRelease(
     Effect.sync(() => {
-      const child = fork(new URL("./peer.js", import.meta.url), [module, name, ...args], { serialization: "advanced" })
+      const child = loadedAhead.get(module) ?? forkFor(module)
+      loadedAhead.delete(module)
+      child.send([name, ...args])
       return { child, exited: once(child, "exit") }
     }),
     ({ child, exited }) =>
@@ -50,6 +67,22 @@ export const startPeer = (
     ),
     Effect.map(({ child }) => child),
   )
+
+export interface Server {
+  readonly name: string
+  readonly pid: number
+}
+
+/** `startPeer` for a peer whose last argument is the name to listen on. */
+export const startServer = (
+  module: string,
+  peer: string,
+  ...args: Array<string>
+): Effect.Effect<Server, never, Scope.Scope> =>
+  Effect.suspend(() => {
+    const name = uniqueName()
+    return Effect.map(startPeer(module, peer, ...args, name), ({ pid }) => ({ name, pid: pid! }))
+  })
 
 let names = 0
 /** Fit for an app, a socket or a queue. */

@@ -7,7 +7,9 @@ import type { Figures } from "./measure.ts"
 
 const SWEEP = "sweep"
 
-const modules = ["echo", "oneWay", "messages", "capnp", "rpc", "arena", "budgets"].map((name) => `./cases/${name}.js`)
+const modules = ["echo", "oneWay", "messages", "capnp", "rpc", "arena", "budgets", "crowd"].map(
+  (name) => `./cases/${name}.js`,
+)
 const load = async (module: string): Promise<Array<Case & { readonly module: string }>> =>
   ((await import(module)) as { readonly cases: ReadonlyArray<Case> }).cases.map((each) => ({ ...each, module }))
 const cases = (await Promise.all(modules.map(load))).flat()

@@ -2,9 +2,12 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { connect, createServer, type OnReadOpts, Socket } from "node:net"
-import { check, type Peer, startPeer, uniqueName } from "./harness.ts"
+import { check, type Peer, type Server, startServer } from "./harness.ts"
 
 export const BLOB_BYTES = 64
+
+const sleeper = new Int32Array(new SharedArrayBuffer(4))
+export const oneMillisecond = (): void => void Atomics.wait(sleeper, 0, 0, 1)
 
 export type OnBytes = (buffer: Buffer, length: number) => void
 
@@ -34,44 +37,49 @@ export interface NetClient {
   onBytes: OnBytes
 }
 
-export const netClient = Effect.fnUntraced(function* (
-  module: string,
-  server: string,
-): Effect.fn.Return<NetClient, never, Scope.Scope> {
-  const name = uniqueName()
-  yield* startPeer(module, server, name)
+const netConnect = Effect.fnUntraced(function* (name: string): Effect.fn.Return<NetClient, never, Scope.Scope> {
   const socket = connect({ path: `\0${name}`, onread: reading((buffer, length) => client.onBytes(buffer, length)) })
   const client: NetClient = { socket, onBytes: () => {} }
   yield* Effect.addFinalizer(() => Effect.sync(() => socket.destroy()))
   return client
 })
 
+export const netClient = (module: string, server: string): Effect.Effect<NetClient, never, Scope.Scope> =>
+  Effect.flatMap(startServer(module, server), ({ name }) => netConnect(name))
+
 export const echoServer: Peer = netServer((socket) => (buffer, length) => socket.write(buffer.subarray(0, length)))
 
+/** Yields the microseconds of each echo. */
 export type Echoes = (count: number, between?: () => void) => Effect.Effect<Float64Array, unknown>
 
-/** Yields the microseconds of each echo. */
-export const netEchoes: Effect.Effect<Echoes, never, Scope.Scope> = Effect.map(
-  netClient(import.meta.url, "echoServer"),
-  (client): Echoes =>
-    (count, between) =>
-      Effect.callback((resume) => {
-        const blob = Buffer.alloc(BLOB_BYTES)
-        const samples = new Float64Array(count)
-        let index = 0
-        let start = 0
-        const send = (): void => {
-          between?.()
-          start = performance.now()
-          blob[0] = blob[BLOB_BYTES - 1] = index
-          client.socket.write(blob)
-        }
-        client.onBytes = (buffer, length) => {
-          check(length === BLOB_BYTES && buffer[0] === blob[0] && buffer[BLOB_BYTES - 1] === blob[0], "echo")
-          samples[index] = (performance.now() - start) * 1000
-          if (++index < count) send()
-          else resume(Effect.succeed(samples))
-        }
-        send()
-      }),
+export const startNetEchoServer: Effect.Effect<Server, never, Scope.Scope> = startServer(import.meta.url, "echoServer")
+
+export const netEchoesWith = (name: string): Effect.Effect<Echoes, never, Scope.Scope> =>
+  Effect.map(
+    netConnect(name),
+    (client): Echoes =>
+      (count, between) =>
+        Effect.callback((resume) => {
+          const blob = Buffer.alloc(BLOB_BYTES)
+          const samples = new Float64Array(count)
+          let index = 0
+          let start = 0
+          const send = (): void => {
+            between?.()
+            start = performance.now()
+            blob[0] = blob[BLOB_BYTES - 1] = index
+            client.socket.write(blob)
+          }
+          client.onBytes = (buffer, length) => {
+            check(length === BLOB_BYTES && buffer[0] === blob[0] && buffer[BLOB_BYTES - 1] === blob[0], "echo")
+            samples[index] = (performance.now() - start) * 1000
+            if (++index < count) send()
+            else resume(Effect.succeed(samples))
+          }
+          send()
+        }),
+  )
+
+export const netEchoes: Effect.Effect<Echoes, never, Scope.Scope> = Effect.flatMap(startNetEchoServer, ({ name }) =>
+  netEchoesWith(name),
 )

@@ -10,17 +10,18 @@ import {
   median,
   type Peer,
   percentile,
+  type Server,
   startPeer,
+  startServer,
   type Summary,
-  uniqueName,
 } from "../harness.ts"
-import { BLOB_BYTES, type Echoes, netEchoes } from "../net.ts"
+import { BLOB_BYTES, type Echoes, netEchoes, oneMillisecond } from "../net.ts"
 
 type Carrier = "session" | "socket" | "posix-mq" | "bipc-mq"
 
 const optionsOf = (spin: string): Pipe.Options => (spin === "off" ? { spin: 0 } : {})
 
-export const echoBack = (pipe: Pipe.BlobPipe): Effect.Effect<never, unknown> =>
+const echoBack = (pipe: Pipe.BlobPipe): Effect.Effect<never, unknown> =>
   Effect.gen(function* () {
     for (;;) yield* pipe.send(yield* pipe.receive)
   })
@@ -30,7 +31,7 @@ const queues = Effect.fnUntraced(function* (carrier: Carrier, send: string, rece
   return yield* MqStream.duplex({ send: yield* openOrCreate(send), receive: yield* openOrCreate(receive) })
 })
 
-export const server: Peer = Effect.fnUntraced(function* (ready, carrier = "", name = "", spin = "") {
+export const server: Peer = Effect.fnUntraced(function* (ready, carrier = "", spin = "", name = "") {
   if (carrier === "session") {
     const sessions = yield* SessionServer.make(name, optionsOf(spin))
     yield* ready
@@ -44,7 +45,7 @@ export const server: Peer = Effect.fnUntraced(function* (ready, carrier = "", na
   return yield* Effect.ignore(echoBack(yield* accept))
 })
 
-export const echoesOver =
+const echoesOver =
   (pipe: Pipe.BlobPipe): Echoes =>
   (count, between) =>
     Effect.gen(function* () {
@@ -62,12 +63,27 @@ export const echoesOver =
       return samples
     })
 
+export const startEchoServer: Effect.Effect<Server, never, Scope.Scope> = startServer(
+  import.meta.url,
+  "server",
+  "session",
+  "on",
+)
+
+export const openAndEcho = Effect.fnUntraced(function* (
+  name: string,
+  count: number,
+): Effect.fn.Return<Echoes, unknown, Scope.Scope> {
+  const echoes = echoesOver(yield* (yield* Session.connect(name)).channel)
+  yield* echoes(count)
+  return echoes
+})
+
 const connect = Effect.fnUntraced(function* (
   carrier: Carrier,
   spin: string,
 ): Effect.fn.Return<Pipe.BlobPipe, unknown, Scope.Scope> {
-  const name = uniqueName()
-  yield* startPeer(import.meta.url, "server", carrier, name, spin)
+  const { name } = yield* startServer(import.meta.url, "server", carrier, spin)
   if (carrier === "session") return yield* (yield* Session.connect(name, optionsOf(spin))).channel
   return yield* carrier === "socket"
     ? SocketStream.connect(name, optionsOf(spin))
@@ -80,6 +96,8 @@ interface Shape {
   readonly spin?: "off"
   /** Echoes in a round: ours, and the baseline's. */
   readonly counts?: readonly [number, number]
+  /** Our echoes before the first round. */
+  readonly warmUp?: number
   readonly between?: () => void
   readonly background?: Effect.Effect<unknown, never, Scope.Scope>
 }
@@ -89,6 +107,7 @@ const echoes = ({
   summary = median,
   spin,
   counts = [10_000, 1000],
+  warmUp = 6000,
   between,
   background,
 }: Shape): Case["prepare"] =>
@@ -96,7 +115,7 @@ const echoes = ({
     const [pipe, baseline] = yield* Effect.all([connect(carrier, spin ?? "on"), netEchoes], { concurrency: 2 })
     const ours = echoesOver(pipe)
     // Long enough for the JIT, which the few echoes of some cases are not.
-    yield* Effect.all([ours(60_000), baseline(4000)])
+    yield* Effect.all([ours(warmUp), baseline(4000)])
     yield* background ?? Effect.void
     return {
       ours: Effect.map(ours(counts[0], between), summary),
@@ -120,11 +139,9 @@ const everyCoreBusy = Effect.replicateEffect(startPeer(import.meta.url, "hog"), 
   concurrency: "unbounded",
 })
 
-const sleeper = new Int32Array(new SharedArrayBuffer(4))
-const oneMillisecond = (): void => void Atomics.wait(sleeper, 0, 0, 1)
-
 const unit = "us"
 const few = [2000, 1000] as const
+const lone: Shape = { between: oneMillisecond, counts: [50, 50] }
 
 export const cases: ReadonlyArray<Case> = [
   { name: "ring-rtt", unit, target: 1 / 12, prepare: echoes({}) },
@@ -132,13 +149,18 @@ export const cases: ReadonlyArray<Case> = [
   { name: "socket-rtt", unit, target: 1, prepare: echoes({ carrier: "socket", counts: few }) },
   { name: "posix-mq-rtt", unit, target: 1.5, prepare: echoes({ carrier: "posix-mq", counts: few }) },
   { name: "bipc-mq-rtt", unit, target: 1.5, prepare: echoes({ carrier: "bipc-mq", counts: few }) },
-  { name: "after-idle", unit, target: 1.1, prepare: echoes({ between: oneMillisecond, counts: [50, 50] }) },
+  // Warmed until V8 has been round its young generation: before that, every third echo touches a new page.
+  { name: "after-idle", unit, target: 1.1, prepare: echoes({ ...lone, warmUp: 60_000 }) },
   {
     name: "contended",
     unit,
     target: 1.2,
+    slices: 6,
+    summary: mean,
     prepare: echoes({ summary: mean, background: everyCoreBusy, counts: [250, 250] }),
   },
+  { name: "after-idle-young", unit, slow: true, prepare: echoes(lone) },
+  { name: "after-idle-no-spin", unit, slow: true, prepare: echoes({ ...lone, warmUp: 60_000, spin: "off" }) },
   { name: "ring-rtt-no-spin", unit, slow: true, prepare: echoes({ spin: "off", counts: few }) },
   { name: "socket-rtt-no-spin", unit, slow: true, prepare: echoes({ carrier: "socket", spin: "off", counts: few }) },
 ]

@@ -3,8 +3,8 @@ import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
 import { Capnp, Session, SessionServer, StructuredChannel } from "effect-ipc"
-import { type Case, check, median, medianMicros, type Peer, startPeer, uniqueName } from "../harness.ts"
-import { netEchoes } from "../net.ts"
+import { type Case, check, median, medianMicros, type Peer, type Round, startServer } from "../harness.ts"
+import { netEchoes, oneMillisecond } from "../net.ts"
 
 const MiB = 2 ** 20
 const PART_BYTES = 256 * MiB
@@ -74,25 +74,27 @@ export const server: Peer = Effect.fnUntraced(function* (ready, name = "") {
 })
 
 export const connect: Effect.Effect<Channel, unknown, Scope.Scope> = Effect.gen(function* () {
-  const name = uniqueName()
-  yield* startPeer(import.meta.url, "server", name)
+  const { name } = yield* startServer(import.meta.url, "server")
   return yield* StructuredChannel.make(yield* (yield* Session.connect(name)).channel, Body)
 })
 
-const requests = Effect.gen(function* () {
-  const [channel, baseline] = yield* Effect.all([connect, netEchoes], { concurrency: 2 })
-  const ours = Effect.gen(function* () {
-    const samples = new Float64Array(10_000)
-    for (let id = 0; id < samples.length; id++) {
-      const start = performance.now()
-      const { body } = yield* channel.request({ _tag: "Ask", id, name: "hello" }, { expect: "Answer" })
-      check(body.id === id + 1 && body.text === "hello", "answer")
-      samples[id] = (performance.now() - start) * 1000
-    }
-    return median(samples)
+const requests = (counts: readonly [ours: number, baseline: number], between?: () => void): Case["prepare"] =>
+  Effect.gen(function* () {
+    const [channel, baseline] = yield* Effect.all([connect, netEchoes], { concurrency: 2 })
+    const ours = Effect.fnUntraced(function* (count: number, pause?: () => void) {
+      const samples = new Float64Array(count)
+      for (let id = 0; id < count; id++) {
+        pause?.()
+        const start = performance.now()
+        const { body } = yield* channel.request({ _tag: "Ask", id, name: "hello" }, { expect: "Answer" })
+        check(body.id === id + 1 && body.text === "hello", "answer")
+        samples[id] = (performance.now() - start) * 1000
+      }
+      return median(samples)
+    })
+    yield* Effect.all([ours(30_000), baseline(4000)])
+    return { ours: ours(counts[0], between), baseline: Effect.map(baseline(counts[1], between), median) }
   })
-  return { ours, baseline: Effect.map(baseline(1000), median) }
-})
 
 const flat = Effect.map(connect, (channel) => {
   const fetch = (bytes: number): Effect.Effect<void, unknown> =>
@@ -101,10 +103,10 @@ const flat = Effect.map(connect, (channel) => {
       check(body.bytes === bytes && body.parts.length === Math.ceil(bytes / PART_BYTES) && byteLength > bytes, "root")
       return blob.release
     })
-  return { ours: medianMicros(3000, () => fetch(1024 * MiB)), baseline: medianMicros(3000, () => fetch(100_000)) }
+  return { ours: medianMicros(300, () => fetch(1024 * MiB)), baseline: medianMicros(300, () => fetch(100_000)) }
 })
 
-const readEveryByte = (bytes: Uint8Array, value: number): void => {
+const readEveryByte = (bytes: Uint8Array, length: number, value: number): void => {
   const words = new Int32Array(bytes.buffer, bytes.byteOffset, bytes.length / 4)
   const expected = Math.imul(value, 0x01010101)
   let wrong = 0
@@ -115,32 +117,31 @@ const readEveryByte = (bytes: Uint8Array, value: number): void => {
       (words[index + 2]! ^ expected) |
       (words[index + 3]! ^ expected)
   }
-  check(wrong === 0 && bytes.length === 64 * MiB, "fill")
+  check(wrong === 0 && bytes.length === length, "fill")
 }
 
 /** With `anew`, each message is built in fresh memory, which has to be zeroed first. Otherwise one is filled again. */
 const fillSendRead = (anew: boolean): Case["prepare"] =>
-  Effect.map(connect, (channel) => {
+  Effect.flatMap(connect, (channel) => {
     const local = new Uint8Array(64 * MiB)
     let value = 0
     const next = (): number => (value = (value % 255) + 1)
-    return {
-      ours: medianMicros(3, () =>
-        Effect.flatMap(
-          channel.request({ _tag: "Fill", bytes: local.length, value: next(), anew }, { expect: "Blob" }),
-          (blob) => {
-            readEveryByte(blob.body.parts.get(0), value)
-            return blob.release
-          },
-        ),
-      ),
-      baseline: medianMicros(3, () => Effect.sync(() => readEveryByte(local.fill(next()), value))),
-    }
+    const remote = (count: number, bytes: number): Round =>
+      medianMicros(count, () =>
+        Effect.flatMap(channel.request({ _tag: "Fill", bytes, value: next(), anew }, { expect: "Blob" }), (blob) => {
+          readEveryByte(blob.body.parts.get(0), bytes, value)
+          return blob.release
+        }),
+      )
+    const baseline = medianMicros(3, () => Effect.sync(() => readEveryByte(local.fill(next()), local.length, value)))
+    // Small ones first, since the few large ones would leave the JIT cold.
+    return Effect.as(remote(2000, 64 * 1024), { ours: remote(3, local.length), baseline })
   })
 
 export const cases: ReadonlyArray<Case> = [
-  { name: "request-rtt", unit: "us", target: 1 / 6, prepare: requests },
-  { name: "flat-1gib", unit: "us", target: 1.5, prepare: flat },
+  { name: "request-rtt", unit: "us", target: 1 / 6, prepare: requests([10_000, 1000]) },
+  { name: "flat-1gib", unit: "us", target: 1.5, slices: 10, prepare: flat },
   { name: "fill-send-read", unit: "us", target: 1.2, prepare: fillSendRead(false) },
+  { name: "request-after-idle", unit: "us", slow: true, prepare: requests([50, 50], oneMillisecond) },
   { name: "build-send-read", unit: "us", slow: true, prepare: fillSendRead(true) },
 ]

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { type Pipe, Session, SessionServer } from "effect-ipc"
-import { type Case, check, type Peer, type Round, startPeer, timeEach, uniqueName } from "../harness.ts"
+import { type Case, check, type Peer, type Round, type Server, startServer, timeEach } from "../harness.ts"
 import { BLOB_BYTES, netClient, netServer } from "../net.ts"
 
 /** The first byte counts, and the second asks for an acknowledgement. */
@@ -11,16 +11,21 @@ const blobs = Array.from({ length: 256 }, (_, index) => Buffer.alloc(BLOB_BYTES,
 const last = Buffer.alloc(BLOB_BYTES, 255)
 const acknowledgement = Uint8Array.of(1)
 
-export const server: Peer = Effect.fnUntraced(function* (ready, name = "") {
-  const sessions = yield* SessionServer.make(name)
-  yield* ready
-  const channel = yield* (yield* sessions.accept).channel
+const checkAll = (channel: Pipe.BlobPipe): Effect.Effect<void, unknown> => {
   let expected = 0
-  yield* Stream.runForEach(channel.blobs, (blob) => {
+  return Stream.runForEach(channel.blobs, (blob) => {
     check(blob.length === BLOB_BYTES && blob[0] === (expected++ & 255) && blob[BLOB_BYTES - 1] === blob[0], "sequence")
     return blob[1] === 0 ? Effect.void : channel.send(acknowledgement)
   })
+}
+
+export const server: Peer = Effect.fnUntraced(function* (ready, name = "") {
+  const sessions = yield* SessionServer.make(name)
+  yield* ready
+  return yield* sessions.serve((session) => Effect.flatMap(session.channel, checkAll))
 })
+
+export const startFloodServer: Effect.Effect<Server, never, Scope.Scope> = startServer(import.meta.url, "server")
 
 export const baselineServer: Peer = netServer((socket) => {
   let position = 0
@@ -53,7 +58,7 @@ export const flood = (channel: Pipe.BlobPipe, count: number, loop: Loop = forEac
 
 const baselineFlood = Effect.map(netClient(import.meta.url, "baselineServer"), (client): Round =>
   Effect.callback((resume) => {
-    const count = 40 * 256
+    const count = 20 * 256
     const start = performance.now()
     let index = 0
     const write = (): void => {
@@ -67,18 +72,17 @@ const baselineFlood = Effect.map(netClient(import.meta.url, "baselineServer"), (
 )
 
 export const connect: Effect.Effect<Pipe.BlobPipe, unknown, Scope.Scope> = Effect.gen(function* () {
-  const name = uniqueName()
-  yield* startPeer(import.meta.url, "server", name)
+  const { name } = yield* startFloodServer
   return yield* (yield* Session.connect(name)).channel
 })
 
 const floods = (loop: Loop): Case["prepare"] =>
   Effect.all(
-    { ours: Effect.map(connect, (channel) => flood(channel, 800 * 256, loop)), baseline: baselineFlood },
+    { ours: Effect.map(connect, (channel) => flood(channel, 400 * 256, loop)), baseline: baselineFlood },
     { concurrency: 2 },
   )
 
 export const cases: ReadonlyArray<Case> = [
-  { name: "one-way", unit: "ns", target: 1 / 15, prepare: floods(forEach) },
-  { name: "one-way-generator", unit: "ns", slow: true, prepare: floods(generator) },
+  { name: "one-way", unit: "ns", slices: 4, target: 1 / 15, prepare: floods(forEach) },
+  { name: "one-way-generator", unit: "ns", slices: 4, slow: true, prepare: floods(generator) },
 ]

@@ -4,17 +4,7 @@ import * as NodeSocketServer from "@effect/platform-node/NodeSocketServer"
 import { Effect, Layer, Schema, type Scope } from "effect"
 import { Rpc, RpcClient, type RpcClientError, RpcGroup, RpcSerialization, RpcServer } from "effect/rpc"
 import { IpcRpc } from "effect-ipc"
-import {
-  type Case,
-  check,
-  mean,
-  medianMicros,
-  type Peer,
-  type Round,
-  startPeer,
-  timeEach,
-  uniqueName,
-} from "../harness.ts"
+import { type Case, check, mean, medianMicros, type Peer, type Round, startServer, timeEach } from "../harness.ts"
 
 const BYTES = 4 * 2 ** 20
 const PAGE = 4096
@@ -63,8 +53,7 @@ export const server: Peer = (ready, kind, name) => {
 const connect = Effect.fnUntraced(function* (
   kind: "ours" | "baseline",
 ): Effect.fn.Return<Client, unknown, Scope.Scope> {
-  const name = uniqueName()
-  yield* startPeer(import.meta.url, "server", kind, name)
+  const { name } = yield* startServer(import.meta.url, "server", kind)
   const protocol: Layer.Layer<RpcClient.Protocol, unknown> =
     kind === "ours"
       ? IpcRpc.layerClient(name)
