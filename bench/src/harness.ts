@@ -1,6 +1,6 @@
 // What a case is, and the tools that cases share.
 import * as Effect from "effect/Effect"
-import type * as Scope from "effect/Scope"
+import * as Scope from "effect/Scope"
 import { type ChildProcess, fork } from "node:child_process"
 import { once } from "node:events"
 
@@ -20,9 +20,17 @@ export interface Case {
   readonly slices?: number
   /** Over the rounds. The median by default. */
   readonly summary?: Summary
-  /** Runs in a process of its own. A round should take some 20 ms. */
+  /** The cases of one group run in one process, which spares the start of their `shared` peers. */
+  readonly group?: string
+  /** A round should take some 20 ms. */
   readonly prepare: Effect.Effect<{ readonly ours: Round; readonly baseline: Round }, unknown, Scope.Scope>
 }
+
+export const groupScope: Scope.Closeable = Scope.makeUnsafe()
+
+/** Made once for all the cases of a group. */
+export const shared = <A, E>(make: Effect.Effect<A, E, Scope.Scope>): Effect.Effect<A, E> =>
+  Effect.runSync(Effect.cached(Scope.provide(make, groupScope)))
 
 /** The other process of a case. It calls `ready` once it listens, and is interrupted when the case is over. */
 export type Peer = (ready: Effect.Effect<void>, ...args: Array<string>) => Effect.Effect<unknown, unknown, Scope.Scope>

@@ -7,10 +7,17 @@ import type { Figures } from "./measure.ts"
 
 const SWEEP = "sweep"
 
+type Located = Case & { readonly module: string }
+
+const script = (name: string): string => fileURLToPath(new URL(name, import.meta.url))
+
+// Most of a quick run would go to compiling the same modules in each process.
+process.env["NODE_COMPILE_CACHE"] ??= script("../../node_modules/.cache/bench")
+
 const modules = ["echo", "oneWay", "messages", "capnp", "rpc", "arena", "budgets", "crowd"].map(
   (name) => `./cases/${name}.js`,
 )
-const load = async (module: string): Promise<Array<Case & { readonly module: string }>> =>
+const load = async (module: string): Promise<Array<Located>> =>
   ((await import(module)) as { readonly cases: ReadonlyArray<Case> }).cases.map((each) => ({ ...each, module }))
 const cases = (await Promise.all(modules.map(load))).flat()
 
@@ -26,18 +33,15 @@ if (names.some((name) => !known.includes(name))) {
 const isChosen = ({ name, slow }: Pick<Case, "name" | "slow">): boolean =>
   names.length > 0 ? names.includes(name) : !(values.quick && slow)
 
-const script = (name: string): string => fileURLToPath(new URL(name, import.meta.url))
-
-// Most of a quick run would go to compiling the same modules in each process.
-process.env["NODE_COMPILE_CACHE"] ??= script("../../node_modules/.cache/bench")
-
-const measure = ({ module, name }: (typeof cases)[number]): Figures =>
-  JSON.parse(
-    execFileSync(process.execPath, [script("measure.js"), module, name, values.quick ? "5" : "31"], {
-      encoding: "utf8",
-      stdio: ["ignore", "pipe", "inherit"],
-    }),
-  ) as Figures
+const measure = (group: ReadonlyArray<Located>): Array<Figures> =>
+  execFileSync(
+    process.execPath,
+    [script("measure.js"), group[0]!.module, values.quick ? "5" : "31", ...group.map(({ name }) => name)],
+    { encoding: "utf8", stdio: ["ignore", "pipe", "inherit"] },
+  )
+    .trim()
+    .split("\n")
+    .map((line) => JSON.parse(line) as Figures)
 
 const round = (value: number): number => Number(value.toPrecision(3))
 const inWords = (share: number): string => (share < 0.5 ? `${round(1 / share)}x faster` : `${round(share)}x the cost`)
@@ -49,14 +53,20 @@ const row = (...cells: ReadonlyArray<string | number>): void =>
       .trimEnd(),
   )
 
-if (!values.json) row("case", "ours", "baseline", "unit", "result", "target")
-for (const each of cases.filter(isChosen)) {
-  const { name, target, unit } = each
-  const { ours, baseline } = measure(each)
+const report = ({ name, target, unit }: Case, { ours, baseline }: Figures): void => {
   const verdict = target === undefined ? [] : [inWords(target), ours / baseline <= target ? "met" : "MISSED"]
   if (values.json) console.log(JSON.stringify({ case: name, ours, baseline, unit }))
   else row(name, round(ours), round(baseline), unit, inWords(ours / baseline), ...verdict)
 }
+
+const groups = new Map<string, Array<Located>>()
+for (const each of cases.filter(isChosen)) {
+  const key = each.group ?? each.name
+  groups.set(key, [...(groups.get(key) ?? []), each])
+}
+
+if (!values.json) row("case", "ours", "baseline", "unit", "result", "target")
+for (const group of groups.values()) measure(group).forEach((figures, index) => report(group[index]!, figures))
 if (isChosen({ name: SWEEP, slow: true })) {
   execFileSync(process.execPath, [script("sweep/main.js"), ...(values.json ? ["--json"] : [])], { stdio: "inherit" })
 }

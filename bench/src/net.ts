@@ -8,6 +8,8 @@ export const BLOB_BYTES = 64
 
 const sleeper = new Int32Array(new SharedArrayBuffer(4))
 export const oneMillisecond = (): void => void Atomics.wait(sleeper, 0, 0, 1)
+/** Just long enough for a peer to fall asleep. Spinning has warmed other code than what wakes it. */
+export const warmUpPause = (): void => void Atomics.wait(sleeper, 0, 0, 0.1)
 
 export type OnBytes = (buffer: Buffer, length: number) => void
 
@@ -44,8 +46,12 @@ const netConnect = Effect.fnUntraced(function* (name: string): Effect.fn.Return<
   return client
 })
 
-export const netClient = (module: string, server: string): Effect.Effect<NetClient, never, Scope.Scope> =>
-  Effect.flatMap(startServer(module, server), ({ name }) => netConnect(name))
+export const netClient = (
+  module: string,
+  server: string,
+  ...args: Array<string>
+): Effect.Effect<NetClient, never, Scope.Scope> =>
+  Effect.flatMap(startServer(module, server, ...args), ({ name }) => netConnect(name))
 
 export const echoServer: Peer = netServer((socket) => (buffer, length) => socket.write(buffer.subarray(0, length)))
 

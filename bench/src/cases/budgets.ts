@@ -68,7 +68,7 @@ const sessionOpen = (warmUp: number): Case["prepare"] =>
 
 /** The latest of all 1 ms timers while this process floods one server, and then while it echoes with another. */
 const timerLateness: Case["prepare"] = Effect.gen(function* () {
-  const channel = yield* OneWay.connect
+  const channel = yield* OneWay.connect()
   const echoes = yield* openAndEcho((yield* startEchoServer).name, 1000)
   const latest = Effect.map(
     timeEach(250, () => Effect.sleep(1)),

@@ -35,7 +35,7 @@ const kinds = {
     }),
   },
   flood: {
-    startServer: startFloodServer,
+    startServer: startFloodServer(),
     join: Effect.fnUntraced(function* (name: string) {
       const batch = flood(yield* (yield* Session.connect(name)).channel, 64 * 256)
       yield* Effect.replicateEffect(batch, 30)

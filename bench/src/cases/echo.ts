@@ -2,7 +2,6 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { BipcMq, MqStream, type Pipe, PosixMq, Session, SessionServer, SocketStream } from "effect-ipc"
-import { availableParallelism } from "node:os"
 import {
   type Case,
   check,
@@ -11,11 +10,12 @@ import {
   type Peer,
   percentile,
   type Server,
-  startPeer,
+  shared,
   startServer,
   type Summary,
 } from "../harness.ts"
-import { BLOB_BYTES, type Echoes, netEchoes, oneMillisecond } from "../net.ts"
+import { everyCoreBusy } from "../hog.ts"
+import { BLOB_BYTES, type Echoes, netEchoes, oneMillisecond, warmUpPause } from "../net.ts"
 
 type Carrier = "session" | "socket" | "posix-mq" | "bipc-mq"
 
@@ -90,77 +90,66 @@ const connect = Effect.fnUntraced(function* (
     : queues(carrier, `${name}a`, `${name}b`)
 })
 
-interface Shape {
-  readonly carrier?: Carrier
-  readonly summary?: Summary
-  readonly spin?: "off"
-  /** Echoes in a round: ours, and the baseline's. */
-  readonly counts?: readonly [number, number]
-  /** Our echoes before the first round. */
-  readonly warmUp?: number
-  readonly between?: () => void
-  readonly background?: Effect.Effect<unknown, never, Scope.Scope>
-}
+type Sides = Effect.Effect<readonly [ours: Echoes, baseline: Echoes], unknown, Scope.Scope>
 
-const echoes = ({
-  carrier = "session",
-  summary = median,
-  spin,
-  counts = [10_000, 1000],
-  warmUp = 6000,
-  between,
-  background,
-}: Shape): Case["prepare"] =>
-  Effect.gen(function* () {
-    const [pipe, baseline] = yield* Effect.all([connect(carrier, spin ?? "on"), netEchoes], { concurrency: 2 })
-    const ours = echoesOver(pipe)
-    // Long enough for the JIT, which the few echoes of some cases are not.
-    yield* Effect.all([ours(warmUp), baseline(4000)])
-    yield* background ?? Effect.void
-    return {
-      ours: Effect.map(ours(counts[0], between), summary),
-      baseline: Effect.map(baseline(counts[1], between), summary),
-    }
-  })
+/** Until V8 has been round its young generation. Before that, every third echo touches a page for the first time. */
+const FULL_WARM_UP = 60_000
+/** Enough for the JIT. */
+const SHORT_WARM_UP = 6000
 
-export const hog: Peer = (ready) =>
-  Effect.andThen(
-    ready,
-    Effect.forever(
-      Effect.andThen(Effect.yieldNow, () =>
-        Effect.sync(() => {
-          for (const end = performance.now() + 50; performance.now() < end;);
-        }),
-      ),
-    ),
+const sides = (carrier: Carrier, spin: "on" | "off", warmUp: number): Sides =>
+  Effect.all([Effect.map(connect(carrier, spin), echoesOver), netEchoes], { concurrency: 2 }).pipe(
+    Effect.tap(([ours, baseline]) => Effect.all([ours(warmUp), baseline(4000)])),
   )
 
-const everyCoreBusy = Effect.replicateEffect(startPeer(import.meta.url, "hog"), availableParallelism(), {
-  concurrency: "unbounded",
-})
+interface Shape {
+  /** Echoes in a round: ours, and the baseline's. */
+  readonly counts: readonly [number, number]
+  readonly summary?: Summary
+  readonly between?: () => void
+}
+
+const echoes = (over: Sides, { counts, summary = median, between }: Shape): Case["prepare"] =>
+  Effect.map(over, ([ours, baseline]) => ({
+    ours: Effect.map(ours(counts[0], between), summary),
+    baseline: Effect.map(baseline(counts[1], between), summary),
+  }))
+
+const many: Shape = { counts: [10_000, 1000] }
+const few: Shape = { counts: [2000, 1000] }
+const lone: Shape = { counts: [50, 50], between: oneMillisecond }
+
+const afterIdle = (over: Sides): Case["prepare"] =>
+  echoes(
+    Effect.tap(over, ([ours]) => ours(5000, warmUpPause)),
+    lone,
+  )
+
+const session = shared(sides("session", "on", FULL_WARM_UP))
+const sleepingSession = shared(sides("session", "off", FULL_WARM_UP))
+const over = (carrier: Carrier): Case["prepare"] => echoes(sides(carrier, "on", SHORT_WARM_UP), few)
 
 const unit = "us"
-const few = [2000, 1000] as const
-const lone: Shape = { between: oneMillisecond, counts: [50, 50] }
+const ring = { unit, group: "ring" }
+const slow = { unit, slow: true }
 
 export const cases: ReadonlyArray<Case> = [
-  { name: "ring-rtt", unit, target: 1 / 12, prepare: echoes({}) },
-  { name: "ring-rtt-p99", unit, target: 1 / 3, prepare: echoes({ summary: percentile(0.99) }) },
-  { name: "socket-rtt", unit, target: 1, prepare: echoes({ carrier: "socket", counts: few }) },
-  { name: "posix-mq-rtt", unit, target: 1.5, prepare: echoes({ carrier: "posix-mq", counts: few }) },
-  { name: "bipc-mq-rtt", unit, target: 1.5, prepare: echoes({ carrier: "bipc-mq", counts: few }) },
-  // Warmed until V8 has been round its young generation: before that, every third echo touches a new page.
-  { name: "after-idle", unit, target: 1.1, prepare: echoes({ ...lone, warmUp: 60_000 }) },
+  { name: "ring-rtt", ...ring, target: 1 / 12, prepare: echoes(session, many) },
+  { name: "ring-rtt-p99", ...ring, target: 1 / 3, prepare: echoes(session, { ...many, summary: percentile(0.99) }) },
+  { name: "after-idle", ...ring, target: 1.1, prepare: afterIdle(session) },
   {
     name: "contended",
-    unit,
+    ...ring,
     target: 1.2,
-    slices: 6,
+    slices: 8,
     summary: mean,
-    prepare: echoes({ summary: mean, background: everyCoreBusy, counts: [250, 250] }),
+    prepare: Effect.tap(echoes(session, { counts: [250, 250], summary: mean }), everyCoreBusy),
   },
-  { name: "after-idle-young", unit, slow: true, prepare: echoes(lone) },
-  { name: "after-idle-no-spin", unit, slow: true, prepare: echoes({ ...lone, warmUp: 60_000, spin: "off" }) },
-  { name: "ring-rtt-no-spin", unit, slow: true, prepare: echoes({ spin: "off", counts: few }) },
-  { name: "socket-rtt-no-spin", unit, slow: true, prepare: echoes({ carrier: "socket", spin: "off", counts: few }) },
+  { name: "socket-rtt", unit, target: 1, prepare: over("socket") },
+  { name: "posix-mq-rtt", ...slow, target: 1.5, prepare: over("posix-mq") },
+  { name: "bipc-mq-rtt", ...slow, target: 1.5, prepare: over("bipc-mq") },
+  { name: "after-idle-young", ...slow, rounds: 7, prepare: echoes(sides("session", "on", SHORT_WARM_UP), lone) },
+  { name: "ring-rtt-no-spin", ...slow, group: "no spin", prepare: echoes(sleepingSession, few) },
+  { name: "after-idle-no-spin", ...slow, group: "no spin", prepare: afterIdle(sleepingSession) },
+  { name: "socket-rtt-no-spin", ...slow, prepare: echoes(sides("socket", "off", FULL_WARM_UP), few) },
 ]

@@ -3,8 +3,8 @@ import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
 import { Capnp, Session, SessionServer, StructuredChannel } from "effect-ipc"
-import { type Case, check, median, medianMicros, type Peer, type Round, startServer } from "../harness.ts"
-import { netEchoes, oneMillisecond } from "../net.ts"
+import { type Case, check, median, medianMicros, type Peer, type Round, shared, startServer } from "../harness.ts"
+import { netEchoes, oneMillisecond, warmUpPause } from "../net.ts"
 
 const MiB = 2 ** 20
 const PART_BYTES = 256 * MiB
@@ -78,9 +78,11 @@ export const connect: Effect.Effect<Channel, unknown, Scope.Scope> = Effect.gen(
   return yield* StructuredChannel.make(yield* (yield* Session.connect(name)).channel, Body)
 })
 
+const channelOfGroup = shared(connect)
+
 const requests = (counts: readonly [ours: number, baseline: number], between?: () => void): Case["prepare"] =>
   Effect.gen(function* () {
-    const [channel, baseline] = yield* Effect.all([connect, netEchoes], { concurrency: 2 })
+    const [channel, baseline] = yield* Effect.all([channelOfGroup, netEchoes], { concurrency: 2 })
     const ours = Effect.fnUntraced(function* (count: number, pause?: () => void) {
       const samples = new Float64Array(count)
       for (let id = 0; id < count; id++) {
@@ -93,10 +95,11 @@ const requests = (counts: readonly [ours: number, baseline: number], between?: (
       return median(samples)
     })
     yield* Effect.all([ours(30_000), baseline(4000)])
+    if (between !== undefined) yield* ours(5000, warmUpPause)
     return { ours: ours(counts[0], between), baseline: Effect.map(baseline(counts[1], between), median) }
   })
 
-const flat = Effect.map(connect, (channel) => {
+const flat = Effect.map(channelOfGroup, (channel) => {
   const fetch = (bytes: number): Effect.Effect<void, unknown> =>
     Effect.flatMap(channel.request({ _tag: "Fetch", bytes }, { expect: "Blob" }), (blob) => {
       const { body, byteLength } = blob
@@ -122,7 +125,7 @@ const readEveryByte = (bytes: Uint8Array, length: number, value: number): void =
 
 /** With `anew`, each message is built in fresh memory, which has to be zeroed first. Otherwise one is filled again. */
 const fillSendRead = (anew: boolean): Case["prepare"] =>
-  Effect.flatMap(connect, (channel) => {
+  Effect.flatMap(channelOfGroup, (channel) => {
     const local = new Uint8Array(64 * MiB)
     let value = 0
     const next = (): number => (value = (value % 255) + 1)
@@ -138,10 +141,13 @@ const fillSendRead = (anew: boolean): Case["prepare"] =>
     return Effect.as(remote(2000, 64 * 1024), { ours: remote(3, local.length), baseline })
   })
 
+const unit = "us"
+const group = "messages"
+
 export const cases: ReadonlyArray<Case> = [
-  { name: "request-rtt", unit: "us", target: 1 / 6, prepare: requests([10_000, 1000]) },
-  { name: "flat-1gib", unit: "us", target: 1.5, slices: 10, prepare: flat },
-  { name: "fill-send-read", unit: "us", target: 1.2, prepare: fillSendRead(false) },
-  { name: "request-after-idle", unit: "us", slow: true, prepare: requests([50, 50], oneMillisecond) },
-  { name: "build-send-read", unit: "us", slow: true, prepare: fillSendRead(true) },
+  { name: "request-rtt", unit, group, target: 1 / 6, prepare: requests([10_000, 1000]) },
+  { name: "flat-1gib", unit, group, target: 1.5, slices: 10, prepare: flat },
+  { name: "fill-send-read", unit, group, target: 1.2, prepare: fillSendRead(false) },
+  { name: "build-send-read", unit, slow: true, prepare: fillSendRead(true) },
+  { name: "request-after-idle", unit, slow: true, prepare: requests([50, 50], oneMillisecond) },
 ]

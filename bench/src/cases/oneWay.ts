@@ -1,4 +1,4 @@
-// A flood of 64-byte messages, each numbered and sent by itself, timed until the receiver has checked the last.
+// A flood of small messages, each numbered and sent by itself, timed until the receiver has checked the last.
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
@@ -6,37 +6,45 @@ import { type Pipe, Session, SessionServer } from "effect-ipc"
 import { type Case, check, type Peer, type Round, type Server, startServer, timeEach } from "../harness.ts"
 import { BLOB_BYTES, netClient, netServer } from "../net.ts"
 
-/** The first byte counts, and the second asks for an acknowledgement. */
-const blobs = Array.from({ length: 256 }, (_, index) => Buffer.alloc(BLOB_BYTES, index).fill(0, 1, 2))
-const last = Buffer.alloc(BLOB_BYTES, 255)
+/** The first byte counts, and the second asks for an acknowledgement. `count` is a multiple of 256. */
+const messagesOf = (bytes: number, count: number): Array<Buffer> => {
+  const blobs = Array.from({ length: 256 }, (_, index) => Buffer.alloc(bytes, index).fill(0, 1, 2))
+  return Array.from({ length: count }, (_, index) =>
+    index < count - 1 ? blobs[index & 255]! : Buffer.alloc(bytes, 255),
+  )
+}
 const acknowledgement = Uint8Array.of(1)
 
-const checkAll = (channel: Pipe.BlobPipe): Effect.Effect<void, unknown> => {
+const checkAll = (channel: Pipe.BlobPipe, bytes: number): Effect.Effect<void, unknown> => {
   let expected = 0
   return Stream.runForEach(channel.blobs, (blob) => {
-    check(blob.length === BLOB_BYTES && blob[0] === (expected++ & 255) && blob[BLOB_BYTES - 1] === blob[0], "sequence")
+    check(blob.length === bytes && blob[0] === (expected++ & 255) && blob[bytes - 1] === blob[0], "sequence")
     return blob[1] === 0 ? Effect.void : channel.send(acknowledgement)
   })
 }
 
-export const server: Peer = Effect.fnUntraced(function* (ready, name = "") {
+export const server: Peer = Effect.fnUntraced(function* (ready, bytes = "", name = "") {
   const sessions = yield* SessionServer.make(name)
   yield* ready
-  return yield* sessions.serve((session) => Effect.flatMap(session.channel, checkAll))
+  return yield* sessions.serve((session) => Effect.flatMap(session.channel, (each) => checkAll(each, Number(bytes))))
 })
 
-export const startFloodServer: Effect.Effect<Server, never, Scope.Scope> = startServer(import.meta.url, "server")
+export const startFloodServer = (bytes: number = BLOB_BYTES): Effect.Effect<Server, never, Scope.Scope> =>
+  startServer(import.meta.url, "server", String(bytes))
 
-export const baselineServer: Peer = netServer((socket) => {
-  let position = 0
-  return (buffer, length) => {
-    for (let at = -position & (BLOB_BYTES - 1); at < length; at += BLOB_BYTES) {
-      check(buffer[at] === (((position + at) / BLOB_BYTES) & 255), "sequence")
-      if (buffer[at + 1] !== 0) socket.write(acknowledgement)
+/** The size is a power of two. */
+export const baselineServer: Peer = (ready, size, name) =>
+  netServer((socket) => {
+    const bytes = Number(size)
+    let position = 0
+    return (buffer, length) => {
+      for (let at = -position & (bytes - 1); at < length; at += bytes) {
+        check(buffer[at] === (((position + at) / bytes) & 255), "sequence")
+        if (buffer[at + 1] !== 0) socket.write(acknowledgement)
+      }
+      position += length
     }
-    position += length
-  }
-})
+  })(ready, name)
 
 type Loop = (channel: Pipe.BlobPipe, messages: ReadonlyArray<Uint8Array>) => Effect.Effect<void, unknown>
 
@@ -46,43 +54,55 @@ const generator: Loop = Effect.fnUntraced(function* (channel, messages) {
   for (let index = 0; index < messages.length; index++) yield* channel.send(messages[index]!)
 })
 
-/** `count` is a multiple of 256. Yields nanoseconds a message. */
-export const flood = (channel: Pipe.BlobPipe, count: number, loop: Loop = forEach): Round => {
-  const messages = Array.from({ length: count }, (_, index) => (index === count - 1 ? last : blobs[index & 255]!))
-  const all = Effect.andThen(loop(channel, messages), channel.receive)
+/** Yields nanoseconds a message. */
+export const flood = (
+  channel: Pipe.BlobPipe,
+  count: number,
+  bytes: number = BLOB_BYTES,
+  loop: Loop = forEach,
+): Round => {
+  const all = Effect.andThen(loop(channel, messagesOf(bytes, count)), channel.receive)
   return Effect.map(
     timeEach(1, () => all),
     ([micros]) => (micros! * 1000) / count,
   )
 }
 
-const baselineFlood = Effect.map(netClient(import.meta.url, "baselineServer"), (client): Round =>
-  Effect.callback((resume) => {
-    const count = 20 * 256
-    const start = performance.now()
-    let index = 0
-    const write = (): void => {
-      while (index < count - 1)
-        if (!client.socket.write(blobs[index++ & 255]!)) return void client.socket.once("drain", write)
-      client.socket.write(last)
-    }
-    client.onBytes = () => resume(Effect.succeed(((performance.now() - start) * 1e6) / count))
-    write()
-  }),
-)
+const baselineFlood = (bytes: number): Effect.Effect<Round, never, Scope.Scope> =>
+  Effect.map(netClient(import.meta.url, "baselineServer", String(bytes)), (client) => {
+    const messages = messagesOf(bytes, 20 * 256)
+    return Effect.callback((resume) => {
+      const start = performance.now()
+      let index = 0
+      const write = (): void => {
+        while (index < messages.length - 1)
+          if (!client.socket.write(messages[index++]!)) return void client.socket.once("drain", write)
+        client.socket.write(messages[index]!)
+      }
+      client.onBytes = () => resume(Effect.succeed(((performance.now() - start) * 1e6) / messages.length))
+      write()
+    })
+  })
 
-export const connect: Effect.Effect<Pipe.BlobPipe, unknown, Scope.Scope> = Effect.gen(function* () {
-  const { name } = yield* startFloodServer
-  return yield* (yield* Session.connect(name)).channel
-})
+export const connect = (bytes: number = BLOB_BYTES): Effect.Effect<Pipe.BlobPipe, unknown, Scope.Scope> =>
+  Effect.gen(function* () {
+    const { name } = yield* startFloodServer(bytes)
+    return yield* (yield* Session.connect(name)).channel
+  })
 
-const floods = (loop: Loop): Case["prepare"] =>
+const floods = (bytes: number, loop: Loop): Case["prepare"] =>
   Effect.all(
-    { ours: Effect.map(connect, (channel) => flood(channel, 400 * 256, loop)), baseline: baselineFlood },
+    {
+      ours: Effect.map(connect(bytes), (channel) => flood(channel, 400 * 256, bytes, loop)),
+      baseline: baselineFlood(bytes),
+    },
     { concurrency: 2 },
   )
 
+const common = { unit: "ns", slices: 6 }
+
 export const cases: ReadonlyArray<Case> = [
-  { name: "one-way", unit: "ns", slices: 4, target: 1 / 15, prepare: floods(forEach) },
-  { name: "one-way-generator", unit: "ns", slices: 4, slow: true, prepare: floods(generator) },
+  { name: "one-way", ...common, target: 1 / 15, prepare: floods(BLOB_BYTES, forEach) },
+  { name: "one-way-generator", ...common, slow: true, prepare: floods(BLOB_BYTES, generator) },
+  { name: "one-way-256", ...common, slow: true, prepare: floods(256, forEach) },
 ]

@@ -4,7 +4,17 @@ import * as NodeSocketServer from "@effect/platform-node/NodeSocketServer"
 import { Effect, Layer, Schema, type Scope } from "effect"
 import { Rpc, RpcClient, type RpcClientError, RpcGroup, RpcSerialization, RpcServer } from "effect/rpc"
 import { IpcRpc } from "effect-ipc"
-import { type Case, check, mean, medianMicros, type Peer, type Round, startServer, timeEach } from "../harness.ts"
+import {
+  type Case,
+  check,
+  mean,
+  medianMicros,
+  type Peer,
+  type Round,
+  shared,
+  startServer,
+  timeEach,
+} from "../harness.ts"
 
 const BYTES = 4 * 2 ** 20
 const PAGE = 4096
@@ -97,25 +107,15 @@ const read =
     )
   }
 
+const clients = shared(Effect.all([connect("ours"), connect("baseline")], { concurrency: 2 }))
+
 const compare = (round: (client: Client, count: number) => Round, ours: number, baseline: number): Case["prepare"] =>
-  Effect.zipWith(
-    connect("ours"),
-    connect("baseline"),
-    (first, second) => ({ ours: round(first, ours), baseline: round(second, baseline) }),
-    { concurrent: true },
-  )
+  Effect.map(clients, ([first, second]) => ({ ours: round(first, ours), baseline: round(second, baseline) }))
+
+const readAndDrop = read(() => Effect.void)
 
 export const cases: ReadonlyArray<Case> = [
-  { name: "rpc", unit: "us", target: 1 / 3, prepare: compare(add, 1500, 1000) },
-  {
-    name: "rpc-4mib",
-    unit: "us",
-    target: 1 / 20,
-    prepare: compare(
-      read(() => Effect.void),
-      64,
-      2,
-    ),
-  },
+  { name: "rpc", unit: "us", group: "rpc", target: 1 / 3, prepare: compare(add, 1500, 1000) },
+  { name: "rpc-4mib", unit: "us", group: "rpc", target: 1 / 20, prepare: compare(readAndDrop, 64, 2) },
   { name: "rpc-4mib-released", unit: "us", slow: true, prepare: compare(read(IpcRpc.release), 64, 4) },
 ]

@@ -1,22 +1,33 @@
-// Measures one contender, in a process of its own.
+// Measures one contender, in a process of its own. Prints the median microseconds of each size as it goes.
 import * as Effect from "effect/Effect"
-import { medianMicros } from "../harness.ts"
-import { contenders } from "./contenders.ts"
-import { countFor, sizes } from "./sizes.ts"
+import { median, timeEach } from "../harness.ts"
+import { contenders, type Fetch } from "./contenders.ts"
+import { sizes } from "./sizes.ts"
 
-/** Each size is 16 times the last, so a contender that has grown this slow would take minutes over the next. */
-const GIVE_UP_MICROS = 100_000
+const FIRST_WARM_UP_MILLIS = 2000
+const WARM_UP_MILLIS = 500
+const MEASURE_MILLIS = 700
+const LEAST_SAMPLES = 3
+
+/** In batches that double, so that a quick call is not timed with a look at the deadline. */
+const sample = Effect.fnUntraced(function* (call: () => ReturnType<Fetch>, millis: number, least: number) {
+  const batches: Array<Float64Array> = []
+  const end = performance.now() + millis
+  for (let count = least; batches.length === 0 || performance.now() < end; count = Math.min(count * 2, 2000)) {
+    batches.push(yield* timeEach(count, call))
+  }
+  return Float64Array.from(batches.flatMap((batch) => [...batch]))
+})
 
 const measure = Effect.gen(function* () {
   const fetch = yield* contenders[process.argv[2]!]!
-  const micros: Array<number> = []
   for (const bytes of sizes) {
-    if ((micros.at(-1) ?? 0) > GIVE_UP_MICROS) break
-    const count = countFor(bytes)
-    yield* medianMicros(count > 10 ? (bytes === sizes[0] ? 4 : 1) * count : 1, () => fetch(bytes))
-    micros.push(yield* medianMicros(count, () => fetch(bytes)))
+    const call = (): ReturnType<Fetch> => fetch(bytes)
+    // The first builds the answer.
+    yield* call()
+    if (bytes < sizes.at(-1)!) yield* sample(call, bytes === sizes[0] ? FIRST_WARM_UP_MILLIS : WARM_UP_MILLIS, 1)
+    console.log(median(yield* sample(call, MEASURE_MILLIS, LEAST_SAMPLES)))
   }
-  return micros
 })
 
-console.log(JSON.stringify(await Effect.runPromise(Effect.scoped(measure))))
+await Effect.runPromise(Effect.scoped(measure))

@@ -123,7 +123,10 @@ export interface BlobSender {
 export interface BlobReceiver {
   /** The most bytes in one blob. */
   readonly maxBlobSize: number
-  /** The next blob, which is the caller's to keep. If interrupted it has taken nothing. */
+  /**
+   * The next blob, which is the caller's to keep. Like a small Buffer, it may share its `buffer` with others of this
+   * pipe. If interrupted it has taken nothing.
+   */
   readonly receive: Effect.Effect<Uint8Array, ReceiveError>
   /** Copies the next blob to the start of `target`, and yields its length. */
   readonly receiveInto: (target: Uint8Array) => Effect.Effect<number, ReceiveError>

@@ -52,6 +52,20 @@ export const blobConformance = (name: string, connect: Connect<Pipe.BlobPipe>) =
   describe(`${name} keeps the pipe contract`, () => {
     const open = opening(connect)
 
+    it.live("gives aligned blobs that neither a neighbour's change nor its transfer can touch", () =>
+      Effect.gen(function* () {
+        const { a, b } = yield* open()
+        const length = Math.min(101, a.maxBlobSize)
+        const pass = (number: number) => Effect.andThen(a.send(numbered(number, length)), b.receive)
+        const [first, second] = [yield* pass(1), yield* pass(2)]
+        first.fill(9)
+        // Node 20 copies a buffer that cannot be transferred, and later versions throw.
+        yield* Effect.ignore(Effect.try(() => structuredClone(first, { transfer: [first.buffer as ArrayBuffer] })))
+        assert.deepStrictEqual([second, yield* pass(3)], [numbered(2, length), numbered(3, length)])
+        assert.strictEqual(second.byteOffset % 8, 0)
+      }),
+    )
+
     for (const spin of [0, 0.05]) {
       it.live(`carries blobs of every size whole and in order, both ways at once (spin ${spin} ms)`, () =>
         Effect.gen(function* () {

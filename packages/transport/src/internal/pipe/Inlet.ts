@@ -3,6 +3,7 @@ import { closeHandles, type HandleOwner } from "#core/internal"
 import type { PipeEnd } from "../../Pipe.ts"
 import { closeDescriptors, type Descriptors, noBytes } from "./bytes.ts"
 import { IdleTimer, type Watched } from "./IdleTimer.ts"
+import { Slab } from "./Slab.ts"
 import { Spin, type Spinnable } from "./Spin.ts"
 import { traffic } from "./traffic.ts"
 import { Waiters } from "./Waiters.ts"
@@ -17,6 +18,7 @@ export abstract class Inlet implements Spinnable, Watched {
   readonly handles: HandleOwner = new Set()
   readonly waiters: Waiters = new Waiters(() => this.spin.wait())
   readonly spin: Spin
+  readonly slab: Slab = new Slab()
 
   /** Why nothing more will come. Set only once all that came before it has been taken. */
   failure: PipeEnd | undefined = undefined
@@ -54,6 +56,7 @@ export abstract class Inlet implements Spinnable, Watched {
   /** Arranges for the event loop to call `notify`. True if input came first. */
   abstract sleep(): boolean
   stayAwake(): void {}
+  /** Lets a peer that we have just woken run in our place. True if it has answered. Only while nobody waits. */
   handOver(): boolean {
     return false
   }

@@ -11,8 +11,6 @@ export interface Spinnable {
   sleep(): boolean
   /** Takes that back, which saves the peer a system call. */
   stayAwake(): void
-  /** Lets a peer that we have just woken run in our place. True if it has answered. It takes back `sleep` too. */
-  handOver(): boolean
 }
 
 /** Longer than a sleeping peer takes to wake, or two sleepers would never start spinning. */
@@ -48,7 +46,6 @@ export class Spin implements Spinning {
   wait(): void {
     this.#since = 0
     if (this.#listed) return
-    if (this.target.handOver()) return this.#list(true)
     if (this.#longestMillis === 0 || this.#backoff.skips()) return this.sleep()
     this.target.stayAwake()
     this.#list(false)

@@ -24,7 +24,7 @@ const CHUNK_BLOBS = 256
 const CHUNK_BYTES = 256 * 1024
 
 const copyOut = (inlet: Inlet): Uint8Array => {
-  const blob = inlet.bytes.slice(inlet.start, inlet.start + inlet.length)
+  const blob = inlet.slab.copy(inlet.bytes, inlet.start, inlet.length)
   spend(blob.length)
   inlet.advance()
   return blob

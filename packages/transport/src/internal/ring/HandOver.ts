@@ -2,14 +2,48 @@ import { native } from "#native"
 import { performance } from "node:perf_hooks"
 import { Backoff } from "../pipe/Backoff.ts"
 import { DENSE_MILLIS_PER_MESSAGE } from "../pipe/stepAside.ts"
+import { traffic } from "../pipe/traffic.ts"
 import { spend } from "../pipe/turn.ts"
 import type { RingReader } from "./RingReader.ts"
 
 /** A yield that lasts longer has probably gone to a third process, which keeps the CPU for milliseconds. */
 const LONGEST_YIELD_MILLIS = 0.25
-const MAX_BACKOFF = 4095
+const SAVED_MILLIS = 0.02
+const MAX_SAVINGS_MILLIS = 2
+/** On a busy machine, only one try in this many risks a long yield. */
+const MAX_BACKOFF_WHEN_LONG = 4095
+/** A yield that finds nobody costs a microsecond, so it is soon tried again. */
+const MAX_BACKOFF_WHEN_UNANSWERED = 15
 /** What an exchange counts towards the event loop's next turn, which it does without. */
 const EXCHANGE_BYTES = 32 * 1024
+/** A message and what goes with it, such as the return of a loan. */
+const MAX_BLOBS_PER_WAKE = 8
+
+let lastWake = 0
+let sentByLastWake = 0
+
+/** Dense traffic does better by spinning on two CPUs, which yielding would keep it from finding out. */
+const isLoneWake = (now: number): boolean => {
+  const isLone = now - lastWake >= DENSE_MILLIS_PER_MESSAGE && traffic.blobsSent - sentByLastWake <= MAX_BLOBS_PER_WAKE
+  lastWake = now
+  sentByLastWake = traffic.blobsSent
+  return isLone
+}
+
+/** Yields the CPU for as long as the short yields have saved more than the long ones have cost. */
+class Yielder {
+  readonly backoff: Backoff = new Backoff(MAX_BACKOFF_WHEN_LONG)
+  #savedMillis = MAX_SAVINGS_MILLIS
+
+  yieldCpu(start: number): void {
+    native.yieldCpu()
+    const millis = performance.now() - start
+    const saved = this.#savedMillis + (millis < LONGEST_YIELD_MILLIS ? SAVED_MILLIS : -millis)
+    if (saved < 0) this.backoff.failed()
+    else if (saved >= MAX_SAVINGS_MILLIS) this.backoff.reset()
+    this.#savedMillis = Math.max(0, Math.min(saved, MAX_SAVINGS_MILLIS))
+  }
+}
 
 /**
  * A peer that is woken on our CPU cannot answer until we leave it. Yielding it there and back takes half the system
@@ -19,9 +53,8 @@ export class HandOver {
   /** Set by the outlet. */
   wokePeer = false
   readonly #isAllowed: boolean
-  readonly #there = new Backoff(MAX_BACKOFF)
-  readonly #back = new Backoff(MAX_BACKOFF)
-  #lastWake = 0
+  readonly #yielder = new Yielder()
+  readonly #backoff = new Backoff(MAX_BACKOFF_WHEN_UNANSWERED)
 
   constructor(isAllowed: boolean) {
     this.#isAllowed = isAllowed
@@ -30,27 +63,19 @@ export class HandOver {
   /** True if the peer has answered. */
   there(ring: RingReader, inlet: { peek(): boolean }): boolean {
     this.wokePeer = false
-    if (!this.#isAllowed || this.#there.skips()) return false
-    const start = performance.now()
-    // Dense traffic does better by spinning on two CPUs, which yielding would keep it from finding out.
-    const isDense = start - this.#lastWake < DENSE_MILLIS_PER_MESSAGE
-    this.#lastWake = start
-    if (isDense) return false
+    const now = performance.now()
+    if (!isLoneWake(now) || !this.#isAllowed || this.#backoff.skips() || this.#yielder.backoff.skips()) return false
     ring.sayYielding()
-    native.yieldCpu()
+    this.#yielder.yieldCpu(now)
     spend(EXCHANGE_BYTES)
     const isAnswered = inlet.peek()
-    if (isAnswered && performance.now() - start < LONGEST_YIELD_MILLIS) this.#there.succeeded()
-    else this.#there.failed()
+    if (isAnswered) this.#backoff.succeeded()
+    else this.#backoff.failed()
     return isAnswered
   }
 
   /** For a writer whose reader has yielded to it. */
   back(): void {
-    if (!this.#isAllowed || this.#back.skips()) return
-    const start = performance.now()
-    native.yieldCpu()
-    if (performance.now() - start < LONGEST_YIELD_MILLIS) this.#back.succeeded()
-    else this.#back.failed()
+    if (this.#isAllowed && !this.#yielder.backoff.skips()) this.#yielder.yieldCpu(performance.now())
   }
 }
