@@ -4,7 +4,7 @@ import type * as Scope from "effect/Scope"
 import { Session } from "effect-ipc"
 import type { ChildProcess } from "node:child_process"
 import { once } from "node:events"
-import { type Case, type Peer, type Round, startPeer, timeEach } from "../harness.ts"
+import { type Case, type Peer, type Round, shared, startPeer, timeEach } from "../harness.ts"
 import { netEchoesWith, startNetEchoServer } from "../net.ts"
 import { openAndEcho, startEchoServer } from "./echo.ts"
 import { flood, startFloodServer } from "./oneWay.ts"
@@ -24,7 +24,11 @@ interface Kind {
 const kinds = {
   echo: {
     startServer: startEchoServer,
-    join: (name) => Effect.map(openAndEcho(name, 20_000), (echoes) => [echoes(20), 20]),
+    join: Effect.fnUntraced(function* (name: string) {
+      // In a crowd it mostly sleeps, which runs other code than spinning.
+      yield* Effect.scoped(openAndEcho(name, 4000, { spin: 0 }))
+      return [(yield* openAndEcho(name, 10_000))(20), 20] as const
+    }),
   },
   net: {
     startServer: startNetEchoServer,
@@ -77,16 +81,19 @@ const work = (crowd: Crowd, pick: (counts: Array<number>) => number): Round =>
 const average = (counts: Array<number>): number => counts.reduce((sum, count) => sum + count, 0) / counts.length
 const fewest = (counts: Array<number>): number => Math.min(...counts)
 
-const againstOne = (kind: keyof typeof kinds): Case["prepare"] =>
-  Effect.map(crowdOf(kind), (crowd) => ({ ours: work(crowd, average), baseline: work(crowd.slice(0, 1), average) }))
+const flooders = shared(crowdOf("flood"))
+const echoers = shared(crowdOf("echo"))
 
-const againstNet: Case["prepare"] = Effect.zipWith(crowdOf("echo"), crowdOf("net"), (ours, baseline) => ({
+const againstOne = (made: Effect.Effect<Crowd>): Case["prepare"] =>
+  Effect.map(made, (crowd) => ({ ours: work(crowd, average), baseline: work(crowd.slice(0, 1), average) }))
+
+const slowest = (made: Effect.Effect<Crowd>): Case["prepare"] =>
+  Effect.map(made, (crowd) => ({ ours: work(crowd, fewest), baseline: work(crowd, average) }))
+
+const againstNet: Case["prepare"] = Effect.zipWith(echoers, crowdOf("net"), (ours, baseline) => ({
   ours: work(ours, average),
   baseline: work(baseline, average),
 }))
-
-const slowest = (kind: keyof typeof kinds): Case["prepare"] =>
-  Effect.map(crowdOf(kind), (crowd) => ({ ours: work(crowd, fewest), baseline: work(crowd, average) }))
 
 /** From one client process, which leaves the server a core of its own. */
 const manySessions: Case["prepare"] = Effect.gen(function* () {
@@ -104,9 +111,9 @@ const common = { unit: "ns", slow: true, rounds: 3 }
 
 export const cases: ReadonlyArray<Case> = [
   { name: "64-sessions", unit: "ns", target: 1, slow: true, prepare: manySessions },
-  { name: "64-floods", ...common, target: 1, prepare: againstOne("flood") },
-  { name: "64-floods-slowest", ...common, prepare: slowest("flood") },
-  { name: "64-clients", ...common, target: 1, prepare: againstOne("echo") },
-  { name: "64-clients-slowest", ...common, prepare: slowest("echo") },
-  { name: "64-clients-net", ...common, prepare: againstNet },
+  { name: "64-floods-slowest", ...common, group: "floods", prepare: slowest(flooders) },
+  { name: "64-floods", ...common, group: "floods", target: 1, prepare: againstOne(flooders) },
+  { name: "64-clients-slowest", ...common, group: "clients", prepare: slowest(echoers) },
+  { name: "64-clients", ...common, group: "clients", target: 1, prepare: againstOne(echoers) },
+  { name: "64-clients-net", ...common, group: "clients", prepare: againstNet },
 ]

@@ -73,8 +73,9 @@ export const startEchoServer: Effect.Effect<Server, never, Scope.Scope> = startS
 export const openAndEcho = Effect.fnUntraced(function* (
   name: string,
   count: number,
+  options?: Pipe.Options,
 ): Effect.fn.Return<Echoes, unknown, Scope.Scope> {
-  const echoes = echoesOver(yield* (yield* Session.connect(name)).channel)
+  const echoes = echoesOver(yield* (yield* Session.connect(name, options)).channel)
   yield* echoes(count)
   return echoes
 })

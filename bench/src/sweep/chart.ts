@@ -2,7 +2,7 @@ import { type Series, sizeName, sizes } from "./sizes.ts"
 
 const [WIDTH, HEIGHT] = [860, 440]
 const [LEFT, RIGHT, TOP, BOTTOM] = [70, 650, 46, 395]
-const LABEL_HEIGHT = 26
+const LABEL_HEIGHT = 16
 const decades = ["1 µs", "10 µs", "100 µs", "1 ms", "10 ms", "100 ms", "1 s", "10 s"]
 /** Told apart with any kind of colour vision (Okabe and Ito's palette). */
 const colours = ["#0072b2", "#56b4e9", "#333333", "#e69f00", "#009e73", "#cc79a7", "#999999", "#d55e00"]
@@ -10,11 +10,14 @@ const colours = ["#0072b2", "#56b4e9", "#333333", "#e69f00", "#009e73", "#cc79a7
 const x = (index: number): number => Math.round(LEFT + ((RIGHT - LEFT) * index) / (sizes.length - 1))
 const y = (micros: number): number => Math.round(BOTTOM - ((BOTTOM - TOP) * Math.log10(micros)) / (decades.length - 1))
 
-/** The legend runs from the slowest at the largest size that all have reached. */
+/** Each label stands beside the end of its line, or as near below that as there is room. */
 const labelHeights = (all: ReadonlyArray<Series>): Map<Series, number> => {
-  const common = Math.min(...all.map(({ micros }) => micros.length)) - 1
-  const fromTop = all.toSorted((a, b) => b.micros[common]! - a.micros[common]!)
-  return new Map(fromTop.map((series, rank) => [series, TOP + (rank + 2) * LABEL_HEIGHT]))
+  const heights = new Map<Series, number>()
+  let above = -Infinity
+  for (const series of all.toSorted((a, b) => b.micros.at(-1)! - a.micros.at(-1)!)) {
+    heights.set(series, (above = Math.max(y(series.micros.at(-1)!), above + LABEL_HEIGHT)))
+  }
+  return heights
 }
 
 /** Round-trip time against size, on log axes. */

@@ -18,7 +18,7 @@ const all: Array<Series> = Object.keys(contenders).map((name) => {
     encoding: "utf8",
     stdio: ["ignore", "pipe", "inherit"],
   })
-  return { name, micros: JSON.parse(output) as Array<number> }
+  return { name, micros: output.trim().split("\n").map(Number) }
 })
 if (process.env["FLOW_IPC_PEERS"]) {
   try {
@@ -32,7 +32,7 @@ writeFileSync(path("../../../docs/round-trip.svg"), chart(all))
 
 if (process.argv.includes("--json")) {
   for (const { name, micros } of all.slice(1)) {
-    sizes.slice(0, micros.length).forEach((bytes, index) =>
+    sizes.forEach((bytes, index) =>
       console.log(
         JSON.stringify({
           case: `sweep ${sizeName(bytes)} ${name}`,

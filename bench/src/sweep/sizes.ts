@@ -6,10 +6,7 @@ export const sizeName = (bytes: number): string => {
   return `${bytes / 1024 ** step} ${["B", "KiB", "MiB", "GiB"][step]}`
 }
 
-/** How many round trips to time, so that one which copies takes under a second. */
-export const countFor = (bytes: number): number => Math.max(3, Math.min(2000, Math.floor(2 ** 26 / bytes)))
-
-/** Median microseconds at each of the sizes, up to where the contender gave up. */
+/** Median microseconds at each of the sizes. */
 export interface Series {
   readonly name: string
   readonly micros: ReadonlyArray<number>
