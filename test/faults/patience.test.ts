@@ -65,6 +65,20 @@ describe.concurrent("an event loop that is blocked for 30 s", () => {
 })
 
 describe.concurrent("a frozen peer", () => {
+  it.live("is not given up by a side that was frozen with it", () =>
+    Effect.gen(function* () {
+      const { server: serve, client: connect } = yield* stage("ring/heap")
+      const [server, client] = [yield* serve(), yield* connect()]
+      yield* all([server.kill("SIGSTOP"), client.kill("SIGSTOP")])
+      yield* Effect.sleep("6 seconds")
+      yield* client.kill("SIGCONT")
+      yield* Effect.sleep(300)
+      yield* server.kill("SIGCONT")
+      expect(yield* client.call("echo", 100_000)).toBe(100_000)
+      expect((yield* server.call("seen")).ends).toEqual([])
+    }),
+  )
+
   it.live.each(["ring/heap", "posix-mq/heap", "socket/jemalloc"])("is given up after idleTimeout, on %s", (setup) =>
     Effect.gen(function* () {
       const { server: serve, client: connect } = yield* stage(setup)

@@ -52,6 +52,16 @@ describe("The idle timer", () => {
     expect(seen.looks).toBeLessThan(60)
   })
 
+  it.each([true, false])("gives a peer that was paused along with us time to ping (it does: %s)", (pings) => {
+    const { timer, seen } = watch(true)
+    vi.setSystemTime(10 * PERIOD)
+    vi.advanceTimersByTime(PERIOD * 0.4)
+    expect(seen.timeouts).toEqual([])
+    if (pings) timer.noteSign()
+    vi.advanceTimersByTime(PERIOD * 0.9)
+    expect(seen.timeouts).toHaveLength(pings ? 0 : 1)
+  })
+
   it("counts unread input as a sign of life, and stays silent once stopped", () => {
     const { timer, seen } = watch(false)
     seen.unread = true

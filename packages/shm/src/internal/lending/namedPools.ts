@@ -15,46 +15,49 @@ const LOCK_TRIES = 100
 /** Set once the lock has outlasted our patience, which means that its holder died. */
 let lockIsStuck = false
 
-const increment = (): number => {
+/**
+ * C++ counts under a semaphore, and waits for ever if its holder was killed, so `body` must be as short as can be. If
+ * it is stuck already, no C++ process can be counting, and our own increment is atomic, so we go on without it.
+ */
+const locked = (body: () => number): number => {
+  let result: number | undefined
+  let tries = lockIsStuck ? 1 : LOCK_TRIES
+  const attempt = (): number => native.tryWithSemaphore(COUNTER_LOCK, EVERYONE, () => void (result = body()))
+  while (attempt() === -errno.EAGAIN && --tries > 0) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1)
+  lockIsStuck = tries === 0
+  return result ?? body()
+}
+
+const openCounter = (resource: string): number => {
+  const existing = native.shmOpen(COUNTER, true)
+  if (existing !== -errno.ENOENT) return existing
+  return locked(() => {
+    const created = native.shmCreate(COUNTER, EVERYONE)
+    // C++ takes an object that exists for one that has its size. A failure is met again by the caller.
+    if (created >= 0) commit(created, 0, COUNTER_BYTES, resource)
+    return created === -errno.EEXIST ? native.shmOpen(COUNTER, true) : created
+  })
+}
+
+/** An id that no other pool on the machine has. */
+const nextPoolId = (): number => {
   const resource = `pool counter ${quote(COUNTER)}`
-  let fd = native.shmCreate(COUNTER, EVERYONE)
-  if (fd === -errno.EEXIST) fd = native.shmOpen(COUNTER, true)
+  const fd = openCounter(resource)
   if (fd < 0) throw systemError(fd, "shm_open", resource)
   try {
     const error = commit(fd, 0, COUNTER_BYTES, resource)
     if (error !== undefined) throw error
     const mapping = new Mapping(fd, 2 * COUNTER_BYTES, READ_WRITE, resource).surviveTruncation()
     const counter = new Uint32Array(mapping.buffer, COUNTER_BYTES, 1)
+    // Takes the page fault outside the lock.
+    Atomics.load(counter, 0)
     let id = 0
-    while (id === 0) id = (Atomics.add(counter, 0, 1) + 1) & 0x7fffffff
+    while (id === 0) id = locked(() => (Atomics.add(counter, 0, 1) + 1) & 0x7fffffff)
     mapping.close()
     return id
   } finally {
     native.close(fd)
   }
-}
-
-/**
- * An id that no other pool on the machine has. C++ counts under a semaphore. If that is stuck, no C++ process can be
- * counting, and our own increment is atomic, so we go on without it.
- */
-const nextPoolId = (): number => {
-  let outcome: { id: number } | { thrown: unknown } | undefined
-  const body = (): void => {
-    try {
-      outcome = { id: increment() }
-    } catch (thrown) {
-      outcome = { thrown }
-    }
-  }
-  let tries = lockIsStuck ? 1 : LOCK_TRIES
-  while (native.tryWithSemaphore(COUNTER_LOCK, EVERYONE, body) === -errno.EAGAIN && --tries > 0) {
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1)
-  }
-  lockIsStuck = tries === 0
-  if (outcome === undefined) return increment()
-  if ("thrown" in outcome) throw outcome.thrown
-  return outcome.id
 }
 
 /** SHM-jemalloc's pools: objects in `/dev/shm`, named `prefix` and their id, with offsets that fit 31 bits. */

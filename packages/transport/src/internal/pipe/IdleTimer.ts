@@ -3,6 +3,8 @@ import { performance } from "node:perf_hooks"
 /** Signs of life that read the clock between two looks. Past these, the timer looks often instead. */
 const TIMED_SIGNS = 16
 const FREQUENT_LOOKS = 8
+/** A look that is late by this share of the period shows that we stood still ourselves. */
+const LATE = 0.01
 
 export interface Watched {
   /** Whether input is read as it comes, so that a sign of life is noted when it is given. */
@@ -19,6 +21,8 @@ export class IdleTimer {
   #timer: NodeJS.Timeout | undefined = undefined
   #lastSign = performance.now()
   #timedSignsLeft = TIMED_SIGNS
+  #due = 0
+  #hadGrace = false
   #isStopped = false
 
   constructor(watched: Watched, millis: number) {
@@ -40,6 +44,7 @@ export class IdleTimer {
 
   #lookIn(millis: number): void {
     clearTimeout(this.#timer)
+    this.#due = performance.now() + millis
     if (!this.#isStopped) this.#timer = setTimeout(() => this.#look(), Math.ceil(millis)).unref()
   }
 
@@ -49,7 +54,11 @@ export class IdleTimer {
     if (this.#watched.hasUnread() || this.#timedSignsLeft === 0) this.#lastSign = performance.now()
     this.#timedSignsLeft = TIMED_SIGNS
     const left = this.#millis - Math.max(0, now - this.#lastSign)
-    if (left <= 0) this.#watched.timedOut(this.#millis)
+    // Whatever stopped us, such as a paused container, may have stopped the peer too.
+    const givesGrace = left <= 0 && !this.#hadGrace && now - this.#due > Math.max(2, this.#millis * LATE)
+    this.#hadGrace = givesGrace
+    if (givesGrace) this.#lookIn(this.#millis / 2)
+    else if (left <= 0) this.#watched.timedOut(this.#millis)
     else this.#lookIn(this.#watched.isListening ? left : Math.min(left, this.#millis / FREQUENT_LOOKS))
   }
 }
