@@ -40,7 +40,7 @@ describe("A ring's reader", () => {
       const { pipe, state, answer, put, ringDoorbell } = yield* open(0)
       const seen: Array<string> = []
       yield* fork(Stream.runForEach(pipe.blobs, (blob) => Effect.sync(() => seen.push(hex(blob)))))
-      const { receive } = native
+      const receive = native.receive.bind(native)
       // The writer gets round to ringing for a record that the reader has already taken.
       vi.spyOn(native, "receive").mockImplementationOnce((...args) => {
         put(0, AWAKE)
