@@ -1,6 +1,7 @@
-import { assert, describe, it } from "@effect/vitest"
+import { assert, describe, it, vi } from "@effect/vitest"
 import { Deferred, Effect, Exit, Fiber, Logger, Schema, Scope } from "effect"
 import { Capnp } from "#capnp"
+import { native } from "#native"
 import { BipcMq, SocketStream, StructuredChannel } from "#transport"
 import { existsSync, readdirSync, readFileSync, statSync, symlinkSync, writeFileSync } from "node:fs"
 import { join } from "node:path"
@@ -117,6 +118,23 @@ describe("A log-in", () => {
       const server = yield* SessionServer.make(app, { idleTimeout: "1 hour", logInTimeout: "1 hour" })
       yield* connectSilently(app)
       assert.strictEqual((yield* Session.connect(app)).token, (yield* server.accept).token)
+    }),
+  )
+
+  it.live("is hung up on if the server starts to close just as it accepts", () =>
+    Effect.gen(function* () {
+      const app = yield* freshApp()
+      const scope = yield* Scope.fork(yield* Effect.scope)
+      yield* Scope.provide(SessionServer.make(app), scope)
+      const peerCredentials = native.peerCredentials.bind(native)
+      const client = yield* connectSilently(app)
+      const spy = vi.spyOn(native, "peerCredentials").mockImplementationOnce((fd) => {
+        Effect.runFork(Scope.close(scope, Exit.void))
+        return peerCredentials(fd)
+      })
+      yield* Effect.addFinalizer(() => Effect.sync(() => spy.mockRestore()))
+      const end = yield* tagOf(Effect.timeout(Effect.forever(client.receive), "3 seconds"))
+      assert.deepStrictEqual([end, spy.mock.calls.length], ["ConnectionLost", 1])
     }),
   )
 

@@ -70,6 +70,8 @@ const admitClients = Effect.fnUntraced(function* (
   const server = `server ${quote(config.server.name)}`
   const scope = yield* Effect.scope
   const sessions = yield* Scope.fork(scope, "parallel")
+  // Open until the accepting fiber has ended: a fiber forked in a closed Scope never starts, and would leak its socket.
+  const logIns = yield* Scope.fork(scope, "parallel")
   const room = Semaphore.makeUnsafe(maxPending)
   const admitted: Array<Admitted> = []
   const acceptors = new Waiters()
@@ -97,7 +99,7 @@ const admitClients = Effect.fnUntraced(function* (
         Effect.andThen(log("Debug", reason.message), Effect.interruptible(onRefused?.(reason, peer) ?? Effect.void)),
       ),
       Effect.catchDefect((defect) => log("Error", `${resource}: the log-in died`, defect)),
-      Effect.forkIn(scope, { startImmediately: true, uninterruptible: true }),
+      Effect.forkIn(logIns, { startImmediately: true, uninterruptible: true }),
     )
   })
 
