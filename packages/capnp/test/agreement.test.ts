@@ -43,12 +43,13 @@ const layoutOf = (type: FieldType): unknown => {
 }
 
 describe.skipIf(!hasTool("capnp", "capnproto"))("agreement with the capnp tool", () => {
-  it.for(seeds)("a .capnp file, seed %i", async (seed) => {
+  it.for(seeds)("a .capnp file, seed %i", async (seed, { skip }) => {
     const random = seeded(seed)
     const file = join(directoryWith({ "a.capnp": randomFile(random) }), "a.capnp")
-    const type = await Effect.runPromise(Effect.result(loadType(file, "Root"))).then((result) =>
-      result._tag === "Success" ? result.success : expect.fail(result.failure.message),
-    )
+    const loaded = await Effect.runPromise(Effect.result(loadType(file, "Root")))
+    if (loaded._tag === "Failure" && loaded.failure.message.includes("Cap'n Proto 0.5.x and previous contained a bug"))
+      skip("the tool refuses this nesting of unions, which its old versions laid out wrongly")
+    const type = loaded._tag === "Success" ? loaded.success : expect.fail(loaded.failure.message)
     const values = Array.from({ length: 8 }, () => randomValue(random, type))
     const bytes = write(type, values)
     const ours = (await readers(type, bytes)).map((reader) => run(toJson(type, reader)))

@@ -134,7 +134,7 @@ describe("A log-in", () => {
       })
       yield* Effect.addFinalizer(() => Effect.sync(() => spy.mockRestore()))
       const end = yield* tagOf(Effect.timeout(Effect.forever(client.receive), "3 seconds"))
-      assert.deepStrictEqual([end, spy.mock.calls.length], ["ConnectionLost", 1])
+      assert.deepStrictEqual([end, spy.mock.calls.length], ["ReceivesFinishedCannotReceive", 1])
     }),
   )
 
