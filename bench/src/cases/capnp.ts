@@ -125,13 +125,20 @@ const build = (): Workload => {
 }
 
 /** One call of `ours` or `baseline` handles 10,000 structs. */
-const timed = (setUp: () => Workload): Case["prepare"] =>
+const timed = (setUp: () => Workload, warmUp: number): Case["prepare"] =>
   Effect.sync(() => {
     const { ours, baseline } = setUp()
+    for (let count = 0; count < warmUp; count++) {
+      ours()
+      if (count % 100 === 0) baseline()
+    }
     return { ours: medianMicros(40, () => Effect.sync(ours)), baseline: medianMicros(3, () => Effect.sync(baseline)) }
   })
 
+/** Node 24 keeps a reading loop in its middle tier, at four times the cost, for some thousands of calls. */
+const READ_WARM_UP = 6000
+
 export const cases: ReadonlyArray<Case> = [
-  { name: "capnp-read", unit: "us", target: 1 / 30, prepare: timed(read) },
-  { name: "capnp-build", unit: "us", target: 1 / 10, prepare: timed(build) },
+  { name: "capnp-read", unit: "us", target: 1 / 30, prepare: timed(read, READ_WARM_UP) },
+  { name: "capnp-build", unit: "us", target: 1 / 10, prepare: timed(build, 0) },
 ]

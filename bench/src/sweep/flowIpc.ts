@@ -55,7 +55,8 @@ export const flowIpcSeries = async (folder: string): Promise<Array<Series>> => {
   const series = []
   for (const variant of variants) {
     const micros = []
-    for (const bytes of sizes) micros.push(await measure(folder, variant, bytes))
+    // Its heap peer gives no answer of 1 GiB within minutes.
+    for (const bytes of variant.copies ? sizes.slice(0, -1) : sizes) micros.push(await measure(folder, variant, bytes))
     series.push({ name: variant.name, micros })
   }
   return series

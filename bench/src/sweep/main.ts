@@ -32,7 +32,7 @@ writeFileSync(path("../../../docs/round-trip.svg"), chart(all))
 
 if (process.argv.includes("--json")) {
   for (const { name, micros } of all.slice(1)) {
-    sizes.forEach((bytes, index) =>
+    sizes.slice(0, micros.length).forEach((bytes, index) =>
       console.log(
         JSON.stringify({
           case: `sweep ${sizeName(bytes)} ${name}`,

@@ -6,7 +6,7 @@ export const sizeName = (bytes: number): string => {
   return `${bytes / 1024 ** step} ${["B", "KiB", "MiB", "GiB"][step]}`
 }
 
-/** Median microseconds at each of the sizes. */
+/** Median microseconds at each of the sizes, of which the last may be missing. */
 export interface Series {
   readonly name: string
   readonly micros: ReadonlyArray<number>

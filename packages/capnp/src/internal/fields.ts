@@ -35,8 +35,10 @@ const dataAccessor = (get: Accessor["get"], set: Accessor["set"], fallback: unkn
 
 const bitAccessor = ({ offset, default: fallback }: Slot, field: string): Accessor => {
   const flipped = fallback === true
+  // A getter that touches an import has to check that it is initialized, and then V8 allocates the reader after all.
+  const read = readBit
   return dataAccessor(
-    (struct) => (offset < struct.dataBytes * 8 && readBit(struct.segment.data, struct.start, offset)) !== flipped,
+    (struct) => (offset < struct.dataBytes * 8 && read(struct.segment.data, struct.start, offset)) !== flipped,
     (struct, value) => writeBit(struct.segment.data, struct.start, offset, boolean(value, field) !== flipped),
     flipped,
   )
