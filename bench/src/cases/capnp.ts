@@ -95,11 +95,18 @@ const addUpBaseline = (list: Listed): number => {
   return sum
 }
 
-const sumOurs = (bytes: Uint8Array): number => addUpOurs(Effect.runSync(Capnp.read(Samples, bytes)).samples)
+/**
+ * One call site for both, so that V8 compiles each loop by itself. Inlined into a caller, ours can be left with too
+ * little budget to inline its getters, and then allocates each reader, at four times the cost.
+ */
+const loops = { ours: addUpOurs, baseline: addUpBaseline }
+const addUp = (side: keyof typeof loops, list: Listed): number => loops[side](list)
+
+const sumOurs = (bytes: Uint8Array): number => addUp("ours", Effect.runSync(Capnp.read(Samples, bytes)).samples)
 
 // Given one bare segment in an ArrayBuffer, capnp-ts copies nothing.
 const sumBaseline = (segment: ArrayBuffer): number =>
-  addUpBaseline(capnp.Struct.getList(0, SampleList, new capnp.Message(segment, false, true).getRoot(Root)))
+  addUp("baseline", capnp.Struct.getList(0, SampleList, new capnp.Message(segment, false, true).getRoot(Root)))
 
 /** Opens the message and reads every field. */
 const read = (): Workload => {
@@ -125,20 +132,13 @@ const build = (): Workload => {
 }
 
 /** One call of `ours` or `baseline` handles 10,000 structs. */
-const timed = (setUp: () => Workload, warmUp: number): Case["prepare"] =>
+const timed = (setUp: () => Workload): Case["prepare"] =>
   Effect.sync(() => {
     const { ours, baseline } = setUp()
-    for (let count = 0; count < warmUp; count++) {
-      ours()
-      if (count % 100 === 0) baseline()
-    }
     return { ours: medianMicros(40, () => Effect.sync(ours)), baseline: medianMicros(3, () => Effect.sync(baseline)) }
   })
 
-/** Node 24 keeps a reading loop in its middle tier, at four times the cost, for some thousands of calls. */
-const READ_WARM_UP = 6000
-
 export const cases: ReadonlyArray<Case> = [
-  { name: "capnp-read", unit: "us", target: 1 / 30, prepare: timed(read, READ_WARM_UP) },
-  { name: "capnp-build", unit: "us", target: 1 / 10, prepare: timed(build, 0) },
+  { name: "capnp-read", unit: "us", target: 1 / 30, prepare: timed(read) },
+  { name: "capnp-build", unit: "us", target: 1 / 10, prepare: timed(build) },
 ]
