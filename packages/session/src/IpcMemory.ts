@@ -71,7 +71,7 @@ export const make = <Metadata extends Capnp.Any = NoMetadata>(
           Effect.fnUntraced(function* (restore) {
             for (;;) {
               const handle = arrivals.shift()
-              if (handle === undefined) yield* restore(acceptors.wait)
+              if (handle === undefined) yield* restore(acceptors.waitUnless(() => arrivals.length > 0))
               else if (handle.fd >= 0) return yield* adopt(handle.takeUnsafe(), peer)
             }
           }),

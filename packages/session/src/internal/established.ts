@@ -85,16 +85,18 @@ export const establish = Effect.fnUntraced(function* (
     Effect.sync(() => finish(new TransportError.ObjectShutdownAbortedCompletionHandler({ resource }))),
   )
 
+  const endOrOtherNews = waiters.waitUnless(() => end !== undefined)
   const ended: Effect.Effect<SessionEnd> = Effect.suspend(() =>
-    end === undefined ? Effect.andThen(waiters.wait, ended) : Effect.succeed(end),
+    end === undefined ? Effect.andThen(endOrOtherNews, ended) : Effect.succeed(end),
   )
+  const channelOrEnd = waiters.waitUnless(() => incoming.length > 0 || end !== undefined)
   const nextIncoming: Effect.Effect<
     NonEmptyArray<IncomingChannel<Capnp.Any>>,
     SessionEnd | Cause.Done
   > = Effect.suspend(() => {
     const next = incoming.shift()
     if (next !== undefined) return Effect.succeed([next])
-    if (end === undefined) return Effect.andThen(waiters.wait, nextIncoming)
+    if (end === undefined) return Effect.andThen(channelOrEnd, nextIncoming)
     return isCleanEnd(end) ? Cause.done() : Effect.fail(end)
   })
 

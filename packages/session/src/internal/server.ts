@@ -76,6 +76,7 @@ const admitClients = Effect.fnUntraced(function* (
   const admitted: Array<Admitted> = []
   const acceptors = new Waiters()
   let isClosed = false
+  const isDue = (): boolean => admitted.length > 0 || isClosed
 
   const start = Effect.fnUntraced(function* (fd: number, peer: Credentials.Credentials) {
     const resource = `session of ${server} with process ${peer.pid ?? "unknown"}`
@@ -119,7 +120,7 @@ const admitClients = Effect.fnUntraced(function* (
 
   return Effect.uninterruptibleMask(
     Effect.fnUntraced(function* (restore) {
-      while (admitted.length === 0 && !isClosed) yield* restore(acceptors.wait)
+      while (!isDue()) yield* restore(acceptors.waitUnless(isDue))
       if (isClosed) return yield* new SessionError.ObjectShutdownAbortedCompletionHandler({ resource: server })
       const { session, scope: own } = admitted.shift()!
       yield* Effect.addFinalizer((exit) => Scope.close(own, exit))

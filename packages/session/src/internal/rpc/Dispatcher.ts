@@ -60,7 +60,10 @@ export class Dispatcher {
     const line = this.#line
     if (message._tag === "Request") {
       // RpcClient listens from a fiber of its own, and an answer can be here before that has started.
-      if (!this.#listeners.has(clientId)) return Effect.flatMap(this.#early.wait, () => this.send(clientId, message))
+      if (!this.#listeners.has(clientId)) {
+        const listening = this.#early.waitUnless(() => this.#listeners.has(clientId))
+        return Effect.flatMap(listening, () => this.send(clientId, message))
+      }
       return line === undefined
         ? Effect.flatMap(this.#open(), (opened) => this.#request(opened, clientId, message))
         : this.#request(line, clientId, message)

@@ -32,7 +32,7 @@ export class Receiver {
     const step = (): Effect.Effect<void, Pipe.PipeEnd | E> => {
       for (;;) {
         if (shouldYield()) return Effect.yieldNow
-        if (!inlet.peek()) return inlet.failure === undefined ? inlet.waiters.wait : Effect.fail(inlet.failure)
+        if (!inlet.peek()) return inlet.failure === undefined ? inlet.notified : Effect.fail(inlet.failure)
         const message = this.#take()
         if (message !== undefined) return handle(message)
       }

@@ -24,12 +24,14 @@ class Direction {
   readonly #handle: Handle
   readonly #side: Side
   readonly #waiters: Waiters
+  readonly #woken: Effect.Effect<void>
   #interrupted = false
 
   constructor(handle: Handle, side: Side) {
     this.#handle = handle
     this.#side = side
     this.#waiters = new Waiters(() => handle.watch(side))
+    this.#woken = this.#waiters.waitUnless(() => this.#interrupted || handle.isClosed)
     handle.onReady[side] = () => this.#waiters.wakeAll()
   }
 
@@ -52,7 +54,7 @@ class Direction {
     const { resource } = this.#handle
     const again = (): Effect.Effect<A, E | WaitError> => {
       if (this.#interrupted) return Effect.fail(new TransportError.Interrupted({ resource }))
-      return this.#refusal() ?? attempt() ?? Effect.flatMap(this.#waiters.wait, again)
+      return this.#refusal() ?? attempt() ?? Effect.flatMap(this.#woken, again)
     }
     return Effect.suspend(() => (shouldYield() ? Effect.flatMap(Effect.yieldNow, again) : again()))
   }
@@ -69,7 +71,7 @@ class Direction {
         const left = deadline - performance.now()
         if (left <= 0) return Effect.fail(new TransportError.Timeout({ resource, detail: `after ${millis} ms` }))
         return Effect.flatMap(
-          within(this.#waiters.wait, Math.ceil(left), () => Effect.void),
+          within(this.#woken, Math.ceil(left), () => Effect.void),
           again,
         )
       }

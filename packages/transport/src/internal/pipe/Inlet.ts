@@ -1,5 +1,6 @@
 import { TransportError } from "#core"
 import { closeHandles, type HandleOwner } from "#core/internal"
+import type * as Effect from "effect/Effect"
 import type { PipeEnd } from "../../Pipe.ts"
 import { closeDescriptors, type Descriptors, noBytes } from "./bytes.ts"
 import { IdleTimer, type Watched } from "./IdleTimer.ts"
@@ -17,6 +18,8 @@ export abstract class Inlet implements Spinnable, Watched {
   /** The descriptors handed to the user, which close with the pipe. */
   readonly handles: HandleOwner = new Set()
   readonly waiters: Waiters = new Waiters(() => this.spin.wait())
+  /** Never due at once: `spin.wait` looks again, and a lingering reader waits though there is input. */
+  readonly notified: Effect.Effect<void> = this.waiters.waitUnless(() => false)
   readonly spin: Spin
   readonly slab: Slab = new Slab()
 

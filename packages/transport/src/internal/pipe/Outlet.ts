@@ -47,8 +47,6 @@ export abstract class Outlet {
   readonly maxDescriptors: number
   failure: PipeBroken | undefined = undefined
   ended = false
-  /** Woken one at a time, as there is room. */
-  readonly senders: Waiters = new Waiters()
   /** Runs after a change that may have made room, for a sender that is no fiber. */
   onRoom: (() => void) | undefined = undefined
   /** Runs once `loansTaken` is final. Only rings call it. */
@@ -56,6 +54,8 @@ export abstract class Outlet {
 
   readonly #backlogLimit: number
   readonly #backlog = MutableList.make<Unsent>()
+  /** Woken one at a time, as there is room. */
+  readonly #senders = new Waiters()
   readonly #flushers = new Waiters()
   #head: Unsent | undefined = undefined
   #backlogCost = 0
@@ -142,9 +142,13 @@ export abstract class Outlet {
     this.#scheduleWake()
   }
 
+  /** Waits in line until `isReady`. */
+  readonly ready: Effect.Effect<void> = this.#senders.waitUnless(() => this.isReady)
+
   /** Done once everything written has left this process. */
   readonly flushed: Effect.Effect<void, PipeBroken> = Effect.suspend(() => {
-    if (this.#head !== undefined) return Effect.andThen(this.#flushers.wait, this.flushed)
+    const isEmpty = (): boolean => this.#head === undefined
+    if (!isEmpty()) return Effect.andThen(this.#flushers.waitUnless(isEmpty), this.flushed)
     return this.#lostData ? Effect.fail(this.failure!) : Effect.void
   })
 
@@ -255,7 +259,7 @@ export abstract class Outlet {
     queueMicrotask(() => {
       this.#wakeScheduled = false
       if (this.isReady) this.onRoom?.()
-      while (this.senders.size > 0 && this.isReady) this.senders.wakeOne()
+      while (this.#senders.size > 0 && this.isReady) this.#senders.wakeOne()
       if (this.#head === undefined) this.#flushers.wakeAll()
     })
   }
@@ -263,4 +267,4 @@ export abstract class Outlet {
 
 /** Runs `send` once the outlet has room for it. Sends that wait go in the order in which they came. */
 export const whenReady = <A, E>(outlet: Outlet, send: () => Effect.Effect<A, E>): Effect.Effect<A, E> =>
-  outlet.isReady ? send() : Effect.flatMap(outlet.senders.wait, () => whenReady(outlet, send))
+  outlet.isReady ? send() : Effect.flatMap(outlet.ready, () => whenReady(outlet, send))

@@ -16,18 +16,27 @@ export class Waiters {
   size = 0
   #first: Waiter | undefined = undefined
   #last: Waiter | undefined = undefined
-  readonly wait: Effect.Effect<void>
+  readonly #onWait: (() => void) | undefined
 
   /** `onWait` runs once the fiber is in line, and must not wake it synchronously. */
   constructor(onWait?: () => void) {
-    this.wait = Effect.callback((resume) => {
+    this.#onWait = onWait
+  }
+
+  /**
+   * Waits to be woken, unless `isDue`. That is asked in the step that joins the line, because Effect may make a fiber
+   * yield after its own look, and a wake-up in between would find nobody.
+   */
+  waitUnless(isDue: () => boolean): Effect.Effect<void> {
+    return Effect.callback((resume) => {
+      if (isDue()) return resume(Effect.void)
       const waiter: Waiter = { resume, previous: this.#last, next: undefined, queued: true }
       if (this.#last === undefined) this.#first = waiter
       else this.#last.next = waiter
       this.#last = waiter
       this.size++
       hold()
-      onWait?.()
+      this.#onWait?.()
       return Effect.sync(() => {
         if (!waiter.queued) return
         this.#remove(waiter)

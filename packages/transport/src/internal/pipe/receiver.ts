@@ -83,13 +83,13 @@ const waiting = <A>(inlet: Inlet, take: Take<A>): Effect.Effect<A, ReceiveError>
     inlet.consumer === undefined && (inlet.peek() || (inlet.waiters.size === 0 && inlet.handOver()))
       ? take(inlet)
       : (unavailable(inlet) ?? later)
-  const later = Effect.flatMap(inlet.waiters.wait, attempt)
+  const later = Effect.flatMap(inlet.notified, attempt)
   return Effect.suspend(() => (shouldYield() ? Effect.flatMap(Effect.yieldNow, attempt) : attempt()))
 }
 
 const chunks = (inlet: Inlet): Effect.Effect<NonEmptyArray<Uint8Array>, ReceiveError> => {
   const next = waiting(inlet, takeBlobs)
-  const afterLingering = Effect.andThen(inlet.waiters.wait, next)
+  const afterLingering = Effect.andThen(inlet.notified, next)
   return Effect.suspend(() => (inlet.spin.isLingering ? afterLingering : next))
 }
 

@@ -76,7 +76,7 @@ Send.prototype = Effectable.Prototype<Send>({
   label: "Pipe.send",
   evaluate(fiber): Sent {
     const { outlet } = this
-    if (!outlet.isReady) return Effect.andThen(outlet.senders.wait, this)
+    if (!outlet.isReady) return Effect.andThen(outlet.ready, this)
     if (shouldYield()) return Effect.andThen(Effect.yieldNow, this)
     const sent = sendNow(outlet, this.blob, this.handle)
     return sent === Effect.void ? ((fiber as Continuable).succeedWith?.(undefined) ?? sent) : sent

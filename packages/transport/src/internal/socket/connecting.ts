@@ -62,7 +62,7 @@ export const listenRaw = Effect.fnUntraced(function* (
           while (watcher.fd >= 0) {
             const fd = native.accept(watcher.fd)
             if (fd >= 0) return yield* identify(fd, resource, adopt)
-            if (fd === -errno.EAGAIN) yield* restore(waiters.wait)
+            if (fd === -errno.EAGAIN) yield* restore(waiters.waitUnless(() => watcher.fd < 0))
             else if (fd !== -errno.ECONNABORTED) return yield* systemError(fd, "accept", resource)
           }
           return yield* new TransportError.ObjectShutdownAbortedCompletionHandler({ resource })

@@ -89,8 +89,9 @@ export class Endpoint {
     queueMicrotask(read)
   }
 
-  readonly awaitEnd: Effect.Effect<ChannelEnd> = Effect.suspend(() =>
-    this.inbox.end === undefined ? Effect.andThen(this.#enders.wait, this.awaitEnd) : Effect.succeed(this.inbox.end),
+  readonly awaitEnd: Effect.Effect<ChannelEnd> = Effect.map(
+    this.#enders.waitUnless(() => this.inbox.end !== undefined),
+    () => this.inbox.end!,
   )
 
   post<A, E>(

@@ -10,6 +10,7 @@ import type { Received } from "./Received.ts"
 export class Mailbox {
   readonly waiters: Waiters
   readonly #inbox: Inbox
+  readonly #woken: Effect.Effect<void>
   #messages: Array<Received | undefined> = []
   #start = 0
   #end = 0
@@ -22,6 +23,7 @@ export class Mailbox {
   constructor(inbox: Inbox) {
     this.#inbox = inbox
     this.waiters = new Waiters(inbox.onWait)
+    this.#woken = this.waiters.waitUnless(() => this.size > 0 || inbox.end !== undefined)
     this.take = this.taking((message) => Effect.succeed(message))
     this.takeChunk = this.taking((first) => {
       const chunk: NonEmptyArray<Received> = [first]
@@ -72,7 +74,7 @@ export class Mailbox {
       const { end } = this.#inbox
       return end === undefined ? later : onEnd(end)
     }
-    const later = Effect.flatMap(this.waiters.wait, attempt)
+    const later = Effect.flatMap(this.#woken, attempt)
     return Effect.suspend(() => (shouldYield() ? Effect.flatMap(Effect.yieldNow, attempt) : attempt()))
   }
 }

@@ -21,9 +21,10 @@ export class Strays {
   #finished = false
 
   get stream(): Stream.Stream<Stray> {
+    const woken = this.#waiters.waitUnless(() => this.#kept.length > 0 || this.#finished)
     const pull: Effect.Effect<NonEmptyArray<Stray>, Cause.Done> = Effect.suspend(() => {
       if (this.#kept.length > 0) return Effect.succeed(this.#kept.splice(0) as NonEmptyArray<Stray>)
-      return this.#finished ? Cause.done() : Effect.andThen(this.#waiters.wait, pull)
+      return this.#finished ? Cause.done() : Effect.andThen(woken, pull)
     })
     const listen = Effect.acquireRelease(
       Effect.sync(() => this.#listeners++),

@@ -1,0 +1,176 @@
+// Effect can make a fiber yield between any two of its steps. What it is about to wait for may happen just then.
+import { describe, expect, it } from "@effect/vitest"
+import { Deferred, Effect, Exit, Fiber, Scheduler, Scope, Stream } from "effect"
+import { RpcClient } from "effect/rpc"
+import { BipcMq, IpcMemory, Session, SessionServer, SocketStream } from "effect-ipc"
+import { inMemory, Service } from "../../packages/session/test/rpcSupport.ts"
+import { queueName } from "../../packages/transport/test/support/queues.ts"
+import { uniqueName } from "../support/resources.ts"
+import { firstChannel } from "./messages.ts"
+import { stage } from "./support.ts"
+
+type Step = Effect.Effect<unknown, unknown, Scope.Scope>
+type Scene = Effect.Effect<{ wait: Step; event: Step }, unknown, Scope.Scope>
+
+/** Runs fibers as usual, except that the one which takes this step stands still until `goOn`. */
+const stallingAt = (step: number) => {
+  const usual = new Scheduler.MixedScheduler()
+  let steps = 0
+  let isStalling = false
+  let held: (() => void) | undefined
+  const scheduler: Scheduler.Scheduler = {
+    executionMode: "async",
+    shouldYield: () => (isStalling = ++steps === step),
+    makeDispatcher: () => {
+      const dispatcher = usual.makeDispatcher()
+      return {
+        flush: () => dispatcher.flush(),
+        scheduleTask: (task, priority) => {
+          if (isStalling) held = task
+          else dispatcher.scheduleTask(task, priority)
+          isStalling = false
+        },
+      }
+    },
+  }
+  const goOn = () => {
+    steps = Infinity
+    held?.()
+  }
+  return { scheduler, goOn, hasStalled: () => held !== undefined }
+}
+
+/** Plays the scene once for each step that `wait` takes, with `event` happening while it is stalled there. */
+const wakesAtEveryStep = Effect.fnUntraced(function* (scene: Scene) {
+  const play = Effect.fnUntraced(function* (step: number) {
+    const { event, wait } = yield* scene
+    const { goOn, hasStalled, scheduler } = stallingAt(step)
+    const start = Effect.forkScoped({ startImmediately: true })
+    const waiting = yield* start(Effect.provideService(wait, Scheduler.Scheduler, scheduler))
+    yield* Effect.repeat(Effect.yieldNow, { times: 20, until: hasStalled })
+    const stalled = hasStalled()
+    const happening = yield* start(event)
+    // The event may itself have to wait for the stalled fiber.
+    yield* Effect.timeoutOption(Fiber.await(happening), 10)
+    yield* Effect.sleep(2)
+    goOn()
+    const outcome = yield* Effect.timeoutOption(Fiber.joinAll([waiting, happening]), 10_000)
+    expect(outcome._tag, `stalled at step ${step}`).toBe("Some")
+    return stalled
+  }, Effect.scoped)
+  let step = 1
+  while (yield* play(step)) step++
+  expect(step).toBeGreaterThan(1)
+})
+
+const closable = Effect.fnUntraced(function* <A, E>(open: Effect.Effect<A, E, Scope.Scope>) {
+  const scope = yield* Scope.fork(yield* Effect.scope)
+  return [yield* Scope.provide(open, scope), Scope.close(scope, Exit.void)] as const
+})
+
+const serve = Effect.fnUntraced(function* (setup?: string) {
+  const { app, fastPath } = yield* stage(setup)
+  const [server, closeServer] = yield* closable(SessionServer.make(app, { fastPath, closeTimeout: 0 }))
+  return { server, closeServer, connect: Session.connect(app, { closeTimeout: 0 }) }
+})
+
+const pair = Effect.fnUntraced(function* (setup?: string) {
+  const { connect, server } = yield* serve(setup)
+  const [theirs, closeTheirs] = yield* closable(connect)
+  return { ours: yield* server.accept, theirs, closeTheirs }
+})
+
+const typedPair = Effect.fnUntraced(function* (setup?: string) {
+  const { closeTheirs, ours, theirs } = yield* pair(setup)
+  return { ours: yield* firstChannel(ours), theirs: yield* firstChannel(theirs), closeTheirs }
+})
+
+const fullPipe = Effect.fnUntraced(function* (setup: string) {
+  const { ours, theirs } = yield* pair(setup)
+  const channel = yield* ours.channel
+  let sent = 0
+  while (Exit.isSuccess(yield* Effect.exit(channel.trySend(new Uint8Array(8000))))) sent++
+  return { channel, drain: Effect.replicateEffect((yield* theirs.channel).receive, sent) }
+})
+
+const blob = Uint8Array.of(1)
+const count = { _tag: "Count", count: 1 } as const
+
+const pipeScenes = (setup: string): Record<string, Scene> => ({
+  "send, for room": Effect.map(fullPipe(setup), ({ channel, drain }) => ({ wait: channel.send(blob), event: drain })),
+  "sendAll, for room": Effect.map(fullPipe(setup), ({ channel, drain }) => ({
+    wait: channel.sendAll([blob]),
+    event: drain,
+  })),
+  "endSending, for room": Effect.map(fullPipe(setup), ({ channel, drain }) => ({
+    wait: channel.endSending,
+    event: drain,
+  })),
+  "receive, for a blob": Effect.gen(function* () {
+    const { ours, theirs } = yield* pair(setup)
+    return { wait: (yield* ours.channel).receive, event: (yield* theirs.channel).send(blob) }
+  }),
+  "receive, for its own close": Effect.gen(function* () {
+    const channel = yield* (yield* pair(setup)).ours.channel
+    return { wait: Effect.flip(channel.receive), event: channel.close }
+  }),
+})
+
+const otherScenes: Record<string, Scene> = {
+  "a typed receive, for a message": Effect.map(typedPair(), ({ ours, theirs }) => ({
+    wait: ours.receive,
+    event: theirs.send(count),
+  })),
+  "a typed receive, for the end": Effect.map(typedPair(), ({ closeTheirs, ours }) => ({
+    wait: Effect.flip(ours.receive),
+    event: closeTheirs,
+  })),
+  "a channel's ended": Effect.map(typedPair(), ({ closeTheirs, ours }) => ({ wait: ours.ended, event: closeTheirs })),
+  "unexpectedResponses, for the end": Effect.map(typedPair(), ({ closeTheirs, ours }) => ({
+    wait: Stream.runDrain(ours.unexpectedResponses),
+    event: closeTheirs,
+  })),
+  "a session's ended": Effect.map(pair(), ({ closeTheirs, ours }) => ({ wait: ours.ended, event: closeTheirs })),
+  "incomingChannels, for a channel": Effect.map(pair(), ({ ours, theirs }) => ({
+    wait: Stream.runHead(ours.incomingChannels),
+    event: theirs.openChannel(),
+  })),
+  "a server's accept, for a client": Effect.map(serve(), ({ connect, server }) => ({
+    wait: server.accept,
+    event: connect,
+  })),
+  "a server's accept, for its close": Effect.map(serve(), ({ closeServer, server }) => ({
+    wait: Effect.flip(server.accept),
+    event: closeServer,
+  })),
+  "a server in memory, for a client": Effect.map(Deferred.make<Step>(), (connect) => ({
+    wait: Effect.flatMap(IpcMemory.make(), (made) => Deferred.succeed(connect, made.connect())),
+    event: Effect.flatten(Deferred.await(connect)),
+  })),
+  "a socket's accept, for its close": Effect.map(
+    closable(Effect.suspend(() => SocketStream.listen(uniqueName()))),
+    ([acceptor, close]) => ({ wait: Effect.flip(acceptor.accept), event: close }),
+  ),
+  "an RPC client's first call, for its listener": Effect.map(inMemory(), ({ context }) => ({
+    wait: Effect.flatMap(Effect.provideContext(RpcClient.make(Service), context), (client) =>
+      client.Echo({ text: "a" }),
+    ),
+    event: Effect.void,
+  })),
+  "a queue's receive, for an interruption": Effect.gen(function* () {
+    const queue = yield* BipcMq.create(yield* queueName("bipc"))
+    return { wait: Effect.flip(queue.receive), event: queue.interruptReceives }
+  }),
+  "a queue's receive, for its close": Effect.gen(function* () {
+    const [queue, close] = yield* closable(BipcMq.create(yield* queueName("bipc")))
+    return { wait: Effect.flip(queue.receive), event: close }
+  }),
+}
+
+const playAll = (scenes: Record<string, Scene>) =>
+  it.live.each(Object.entries(scenes))("%s", ([, scene]) => wakesAtEveryStep(scene))
+
+describe("a fiber that is made to yield misses no wake-up", () => {
+  describe.each(["ring/heap", "socket/heap", "bipc-mq/heap"])("on %s", (setup) => playAll(pipeScenes(setup)))
+  playAll(otherScenes)
+})
