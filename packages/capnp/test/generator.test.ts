@@ -4,7 +4,7 @@ import { chmodSync, existsSync, mkdirSync, readFileSync, symlinkSync } from "nod
 import { join } from "node:path"
 import { fileURLToPath } from "node:url"
 import { describe, expect, it } from "vitest"
-import { hasTool } from "../../../test/support/tools.ts"
+import { hasStandardSchemas, hasTool } from "../../../test/support/tools.ts"
 import { typeCheck as compileTypes } from "../../../test/support/typeCheck.ts"
 import { fromJson, generate, loadType, plugin, render, toJson } from "../src/compiler/index.ts"
 import { Capnp } from "../src/index.ts"
@@ -44,7 +44,7 @@ describe("generated modules", () => {
 })
 
 describe.skipIf(!hasTool("capnp", "capnproto"))("the generator", () => {
-  it("gives valid code for awkward names, comments and imports", async () => {
+  it.runIf(hasStandardSchemas())("gives valid code for awkward names, comments and imports", async () => {
     const awkward = `@0xd1c9a7e35b08f264;
       using Other = import "sub dir/it's.capnp";
       struct Capnp {
@@ -159,7 +159,7 @@ describe.skipIf(!hasTool("capnp", "capnproto"))("JSON", () => {
     expect(cut.stderr).toContain("ends in the middle")
   })
 
-  it("follows the annotations of json.capnp", async () => {
+  it.runIf(hasStandardSchemas())("follows the annotations of json.capnp", async () => {
     const annotated = `@0xf2b6d4a8c1e07935;
       using Json = import "/capnp/compat/json.capnp";
       enum Mood { glad @0 $Json.name("very glad"); }
