@@ -30,21 +30,28 @@ const growth = <E, R>(
 
 const IDLE_MILLIS = 20_000
 
-export const idleClient: Peer = (ready, name = "") =>
-  openAndEcho(name, 10).pipe(Effect.andThen(ready), Effect.andThen(Effect.never))
-
-/** The whole process, all threads. V8 tidies its heap in the first seconds of idleness, so those are left out. */
-const idleCpu: Case["prepare"] = Effect.gen(function* () {
-  const { name, pid } = yield* startEchoServer
-  // Not this process, whose reading of the clocks would cost more than what is measured.
-  const pids = [pid, (yield* startPeer(import.meta.url, "idleClient", name)).pid!]
-  yield* Effect.sleep("12 seconds")
-  const ours = Effect.map(
-    growth(pids, cpuNanos, Effect.sleep(IDLE_MILLIS)),
-    (nanos) => (100 * nanos) / (IDLE_MILLIS * 1e6),
+export const idleClient: Peer = (ready, sessions = "", name = "") =>
+  Effect.replicateEffect(openAndEcho(name, 10), Number(sessions)).pipe(
+    Effect.andThen(ready),
+    Effect.andThen(Effect.never),
   )
-  return { ours, baseline: Effect.succeed(0.1) }
-})
+
+/**
+ * The whole process, all threads, divided among its sessions. V8 tidies its heap in the first seconds of idleness, so
+ * those are left out.
+ */
+const idleCpu = (sessions: number): Case["prepare"] =>
+  Effect.gen(function* () {
+    const { name, pid } = yield* startEchoServer
+    // Not this process, whose reading of the clocks would cost more than what is measured.
+    const pids = [pid, (yield* startPeer(import.meta.url, "idleClient", String(sessions), name)).pid!]
+    yield* Effect.sleep("12 seconds")
+    const ours = Effect.map(
+      growth(pids, cpuNanos, Effect.sleep(IDLE_MILLIS)),
+      (nanos) => (100 * nanos) / (IDLE_MILLIS * 1e6 * sessions),
+    )
+    return { ours, baseline: Effect.succeed(0.1) }
+  })
 
 /** Of sessions that have each carried enough to go round the part of a ring that stays warm. */
 const idleMemory: Case["prepare"] = Effect.gen(function* () {
@@ -93,7 +100,8 @@ const timerLateness: Case["prepare"] = Effect.gen(function* () {
 export const cases: ReadonlyArray<Case> = [
   { name: "session-open", unit: "us", target: 1, slow: true, prepare: sessionOpen(1000) },
   { name: "session-open-young", unit: "us", slow: true, rounds: 1, prepare: sessionOpen(0) },
-  { name: "idle-cpu", unit: "% of a core", target: 1, slow: true, rounds: 1, prepare: idleCpu },
+  { name: "idle-cpu", unit: "% of a core", target: 1, slow: true, rounds: 1, prepare: idleCpu(1) },
+  { name: "idle-cpu-100", unit: "% of a core", slow: true, rounds: 1, prepare: idleCpu(100) },
   { name: "idle-memory", unit: "KiB", target: 1, slow: true, rounds: 1, prepare: idleMemory },
   { name: "timer-lateness", unit: "ms", target: 1, slow: true, rounds: 5, prepare: timerLateness },
 ]
