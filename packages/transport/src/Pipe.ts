@@ -82,7 +82,10 @@ export type AcceptError = SystemError | TransportError.ObjectShutdownAbortedComp
  * @since 0.1.0
  */
 export interface Options {
-  /** The longest that a receiver spins before it sleeps, once spinning has paid off. Default 0.5 ms; 0 turns it off. */
+  /**
+   * The longest that a receiver spins before it sleeps, once spinning has paid off. Default 0.5 ms. 0 turns it off, and
+   * keeps the pipe from yielding its CPU or moving to another.
+   */
   readonly spin?: Duration.Input | undefined
   /** How long a closing Scope waits for the peer to take what `send` accepted. Default 5 seconds. */
   readonly closeTimeout?: Duration.Input | undefined
