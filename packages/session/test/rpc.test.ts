@@ -1,27 +1,23 @@
 import { assert, describe, it } from "@effect/vitest"
 import { Cause, Effect, Exit, Fiber, Layer, Queue, References, Schedule, Scope, Stream } from "effect"
 import { RpcClient, type RpcClientError, RpcMessage } from "effect/rpc"
-import { readFileSync, rmSync } from "node:fs"
+import { readFileSync } from "node:fs"
 import { startScript } from "../../../test/support/child.ts"
 import { seeded } from "../../../test/support/random.ts"
 import { resourceCounts } from "../../../test/support/resources.ts"
-import { type App, IpcClient, IpcRpc } from "../src/index.ts"
+import { IpcClient, IpcRpc } from "../src/index.ts"
 import { HELLO } from "../src/internal/rpc/frames.ts"
 import { clientOver, inMemory, isFilled, Refused, serverLayer, Service, until } from "./rpcSupport.ts"
-import { freshApp, namesOf } from "./support.ts"
+import { freshApp } from "./support.ts"
 
 const MiB = 2 ** 20
 const causeOf = (error: RpcClientError.RpcClientError) => (error.reason as { cause: Error & { _tag: string } }).cause
 
-const startServer = Effect.fnUntraced(function* (app: App.App) {
-  // A server that is killed leaves its semaphore.
-  const removeNames = Effect.map(Effect.orDie(namesOf(app)), (names) =>
-    names.forEach((name) => rmSync(`/dev/shm/${name}`)),
+const startServer = (app: object) =>
+  Effect.tap(
+    startScript(new URL("./programs/rpcServer.ts", import.meta.url), [JSON.stringify(app)]),
+    (child) => child.next,
   )
-  yield* Effect.addFinalizer(() => removeNames)
-  const child = yield* startScript(new URL("./programs/rpcServer.ts", import.meta.url), [JSON.stringify(app)])
-  return yield* Effect.as(child.next, child)
-})
 
 /** The arenas that this process has mapped privately, which is how it sees a peer's: their sizes, by inode. */
 const borrowedPools = () =>

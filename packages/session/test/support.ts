@@ -1,7 +1,8 @@
 import { Effect, Exit, Scope } from "effect"
 import type { Capnp } from "#capnp"
 import { PosixMq } from "#transport"
-import { readdirSync } from "node:fs"
+import { readdirSync, rmSync } from "node:fs"
+import { namedObjects } from "../../../stress/src/census.ts"
 import { temporaryFolder, uniqueName } from "../../../test/support/resources.ts"
 import type { Connect } from "../../transport/test/support/conformance.ts"
 import { App, Session, SessionServer } from "../src/index.ts"
@@ -10,7 +11,14 @@ export type AppFields<M extends Capnp.Any> = Partial<App.ServerApp<M>>
 
 /** An app with a name and a run directory of its own. */
 export const freshApp = <M extends Capnp.Any = App.NoMetadata>(fields: AppFields<M> = {}) =>
-  Effect.map(temporaryFolder, (runDirectory) => App.server<M>({ name: uniqueName(), runDirectory, ...fields }))
+  Effect.gen(function* () {
+    const name = uniqueName()
+    // A server that is killed leaves its semaphore.
+    yield* Effect.addFinalizer(() =>
+      Effect.sync(() => namedObjects(name).forEach((path) => rmSync(path, { force: true }))),
+    )
+    return App.server<M>({ name, runDirectory: yield* temporaryFolder, ...fields })
+  })
 
 /** The queues, sentinels, pools and semaphores that bear an app's name. */
 export const namesOf = ({ name }: App.App) =>
