@@ -3,7 +3,7 @@ import { Effect, Exit, Fiber, Option, Scheduler, Scope, Stream } from "effect"
 import { Session, SessionServer, StructuredChannel } from "effect-ipc"
 import { fuzzRounds, fuzzSeed, fuzzTimeout } from "../support/fuzz.ts"
 import { type Random, seeded } from "../support/random.ts"
-import { leavesNoTrace, tolerant } from "./inProcess.ts"
+import { fill, leavesNoTrace, pair, tolerant } from "./inProcess.ts"
 import { answer, Body, echo, firstChannel, partsOf } from "./messages.ts"
 import { eventually, stage } from "./support.ts"
 
@@ -12,14 +12,6 @@ const setups = ["ring/heap", "socket/heap", "bipc-mq/heap", "ring/classic", "soc
 const turns = (count: number) => Effect.repeat(Effect.yieldNow, { times: count })
 /** Fibers give way every few steps, so that an interruption can land between almost any two. */
 const fineGrained = (random: Random) => Effect.provideService(Scheduler.MaxOpsBeforeYield, random.int(8, 60))
-
-const pair = Effect.fnUntraced(function* (setup: string, options: Session.Options<never> = {}) {
-  const { app, fastPath } = yield* stage(setup)
-  const server = yield* SessionServer.make(app, { fastPath })
-  const scope = yield* Scope.fork(yield* Effect.scope)
-  const ours = yield* Scope.provide(Session.connect(app, options), scope)
-  return { ours, theirs: yield* server.accept, closeOurs: Scope.close(scope, Exit.void) }
-})
 
 describe.each(setups)("on %s", (setup) => {
   it.live(
@@ -85,8 +77,7 @@ describe.each(setups)("on %s", (setup) => {
     Effect.gen(function* () {
       const { ours, theirs, closeOurs } = yield* pair(setup)
       const channel = yield* ours.channel
-      let sent = 0
-      while (Exit.isSuccess(yield* Effect.exit(channel.trySend(new Uint8Array(8000))))) sent++
+      const sent = yield* fill(channel)
       yield* Effect.forkChild(channel.close, { startImmediately: true })
       yield* Effect.forkChild(closeOurs, { startImmediately: true })
       yield* Effect.sleep(30)

@@ -1,13 +1,13 @@
 // Effect can make a fiber yield between any two of its steps. What it is about to wait for may happen just then.
 import { describe, expect, it } from "@effect/vitest"
-import { Deferred, Effect, Exit, Fiber, Scheduler, Scope, Stream } from "effect"
+import { Deferred, Effect, Fiber, Scheduler, type Scope, Stream } from "effect"
 import { RpcClient } from "effect/rpc"
-import { BipcMq, IpcMemory, Session, SessionServer, SocketStream } from "effect-ipc"
+import { IpcMemory, type MessageQueue, SocketStream } from "effect-ipc"
 import { inMemory, Service } from "../../packages/session/test/rpcSupport.ts"
-import { queueName } from "../../packages/transport/test/support/queues.ts"
+import { kinds, providers, queueName } from "../../packages/transport/test/support/queues.ts"
 import { uniqueName } from "../support/resources.ts"
+import { closable, fill, pair, serve } from "./inProcess.ts"
 import { firstChannel } from "./messages.ts"
-import { stage } from "./support.ts"
 
 type Step = Effect.Effect<unknown, unknown, Scope.Scope>
 type Scene = Effect.Effect<{ wait: Step; event: Step }, unknown, Scope.Scope>
@@ -63,33 +63,15 @@ const wakesAtEveryStep = Effect.fnUntraced(function* (scene: Scene) {
   expect(step).toBeGreaterThan(1)
 })
 
-const closable = Effect.fnUntraced(function* <A, E>(open: Effect.Effect<A, E, Scope.Scope>) {
-  const scope = yield* Scope.fork(yield* Effect.scope)
-  return [yield* Scope.provide(open, scope), Scope.close(scope, Exit.void)] as const
-})
-
-const serve = Effect.fnUntraced(function* (setup?: string) {
-  const { app, fastPath } = yield* stage(setup)
-  const [server, closeServer] = yield* closable(SessionServer.make(app, { fastPath, closeTimeout: 0 }))
-  return { server, closeServer, connect: Session.connect(app, { closeTimeout: 0 }) }
-})
-
-const pair = Effect.fnUntraced(function* (setup?: string) {
-  const { connect, server } = yield* serve(setup)
-  const [theirs, closeTheirs] = yield* closable(connect)
-  return { ours: yield* server.accept, theirs, closeTheirs }
-})
-
 const typedPair = Effect.fnUntraced(function* (setup?: string) {
-  const { closeTheirs, ours, theirs } = yield* pair(setup)
-  return { ours: yield* firstChannel(ours), theirs: yield* firstChannel(theirs), closeTheirs }
+  const { closeOurs, ours, theirs } = yield* pair(setup)
+  return { ours: yield* firstChannel(ours), theirs: yield* firstChannel(theirs), closeOurs }
 })
 
 const fullPipe = Effect.fnUntraced(function* (setup: string) {
   const { ours, theirs } = yield* pair(setup)
   const channel = yield* ours.channel
-  let sent = 0
-  while (Exit.isSuccess(yield* Effect.exit(channel.trySend(new Uint8Array(8000))))) sent++
+  const sent = yield* fill(channel)
   return { channel, drain: Effect.replicateEffect((yield* theirs.channel).receive, sent) }
 })
 
@@ -121,16 +103,16 @@ const otherScenes: Record<string, Scene> = {
     wait: ours.receive,
     event: theirs.send(count),
   })),
-  "a typed receive, for the end": Effect.map(typedPair(), ({ closeTheirs, ours }) => ({
-    wait: Effect.flip(ours.receive),
-    event: closeTheirs,
+  "a typed receive, for the end": Effect.map(typedPair(), ({ closeOurs, theirs }) => ({
+    wait: Effect.flip(theirs.receive),
+    event: closeOurs,
   })),
-  "a channel's ended": Effect.map(typedPair(), ({ closeTheirs, ours }) => ({ wait: ours.ended, event: closeTheirs })),
-  "unexpectedResponses, for the end": Effect.map(typedPair(), ({ closeTheirs, ours }) => ({
-    wait: Stream.runDrain(ours.unexpectedResponses),
-    event: closeTheirs,
+  "a channel's ended": Effect.map(typedPair(), ({ closeOurs, theirs }) => ({ wait: theirs.ended, event: closeOurs })),
+  "unexpectedResponses, for the end": Effect.map(typedPair(), ({ closeOurs, theirs }) => ({
+    wait: Stream.runDrain(theirs.unexpectedResponses),
+    event: closeOurs,
   })),
-  "a session's ended": Effect.map(pair(), ({ closeTheirs, ours }) => ({ wait: ours.ended, event: closeTheirs })),
+  "a session's ended": Effect.map(pair(), ({ closeOurs, theirs }) => ({ wait: theirs.ended, event: closeOurs })),
   "incomingChannels, for a channel": Effect.map(pair(), ({ ours, theirs }) => ({
     wait: Stream.runHead(ours.incomingChannels),
     event: theirs.openChannel(),
@@ -157,14 +139,20 @@ const otherScenes: Record<string, Scene> = {
     ),
     event: Effect.void,
   })),
-  "a queue's receive, for an interruption": Effect.gen(function* () {
-    const queue = yield* BipcMq.create(yield* queueName("bipc"))
-    return { wait: Effect.flip(queue.receive), event: queue.interruptReceives }
-  }),
-  "a queue's receive, for its close": Effect.gen(function* () {
-    const [queue, close] = yield* closable(BipcMq.create(yield* queueName("bipc")))
-    return { wait: Effect.flip(queue.receive), event: close }
-  }),
+}
+
+const queueScenes = (kind: MessageQueue.Kind): Record<string, Scene> => {
+  const open = Effect.flatMap(queueName(kind), (name) => closable(providers[kind].create(name, { messageSize: 64 })))
+  return {
+    "receive, for an interruption": Effect.map(open, ([queue]) => ({
+      wait: Effect.flip(queue.receive),
+      event: queue.interruptReceives,
+    })),
+    "receive, for its close": Effect.map(open, ([queue, close]) => ({
+      wait: Effect.flip(queue.receive),
+      event: close,
+    })),
+  }
 }
 
 const playAll = (scenes: Record<string, Scene>) =>
@@ -172,5 +160,6 @@ const playAll = (scenes: Record<string, Scene>) =>
 
 describe("a fiber that is made to yield misses no wake-up", () => {
   describe.each(["ring/heap", "socket/heap", "bipc-mq/heap"])("on %s", (setup) => playAll(pipeScenes(setup)))
+  describe.each(kinds)("on a raw %s queue", (kind) => playAll(queueScenes(kind)))
   playAll(otherScenes)
 })
