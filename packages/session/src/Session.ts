@@ -15,7 +15,8 @@ import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { App, NoMetadata, ServerApp } from "./App.ts"
-import { connect as logIn } from "./internal/client.ts"
+import { connect as logIn } from "./internal/logIn/client.ts"
+import * as cleanEnd from "./internal/open/cleanEnd.ts"
 
 /**
  * Why a session ended. {@link isCleanEnd} tells a peer that closed from one that crashed.
@@ -236,5 +237,4 @@ export const connect = <Metadata extends Capnp.Any = NoMetadata>(
  * @category guards
  * @since 0.1.0
  */
-export const isCleanEnd = (end: SessionEnd): boolean =>
-  end._tag === "ReceivesFinishedCannotReceive" || end._tag === "SessionFinished"
+export const isCleanEnd = (end: SessionEnd): boolean => cleanEnd.isCleanEnd(end)

@@ -9,7 +9,7 @@ import type { Arena } from "#shm"
 import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { App, NoMetadata, ServerApp } from "./App.ts"
-import { makeServer } from "./internal/server.ts"
+import { makeServer } from "./internal/logIn/server.ts"
 import type * as Session from "./Session.ts"
 
 /**

@@ -1,2 +1,2 @@
 export { defaultRunDirectory } from "./config.ts"
-export { isListening, PID_FILE_SUFFIX, readNamespace } from "./discovery.ts"
+export { isListening, PID_FILE_SUFFIX, readNamespace } from "./meeting/discovery.ts"

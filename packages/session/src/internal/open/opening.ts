@@ -4,11 +4,11 @@ import { within } from "#core/internal"
 import type { Capnp } from "#capnp"
 import type { StructuredChannel } from "#transport"
 import * as Effect from "effect/Effect"
-import type { LogInError, OpenChannelError, SessionChannel } from "../Session.ts"
-import type { Channels, Offer } from "./Channels.ts"
-import { log } from "./log.ts"
-import { type Master, type MasterMessage, takeDescriptor } from "./master.ts"
-import { ACCEPTED, type MasterBody, type QueueNames, REJECTED, UNAVAILABLE } from "./masterSchema.ts"
+import type { LogInError, OpenChannelError, SessionChannel } from "../../Session.ts"
+import type { Channels, Offer } from "../Channels.ts"
+import { log } from "../log.ts"
+import { type Master, type MasterMessage, takeDescriptor } from "../master.ts"
+import { ACCEPTED, type MasterBody, type QueueNames, REJECTED, UNAVAILABLE } from "../masterSchema.ts"
 
 type Content = StructuredChannel.Content<MasterBody>
 

@@ -2,7 +2,7 @@ import { Credentials } from "#core"
 import { quote } from "#core/internal"
 import * as Effect from "effect/Effect"
 import { closeSync, openSync, readlinkSync, readSync, realpathSync, statSync } from "node:fs"
-import type { Identity } from "./config.ts"
+import type { Identity } from "../config.ts"
 
 const orUndefined = <A>(read: () => A): A | undefined => {
   try {

@@ -1,6 +1,6 @@
 import { SessionError } from "#core"
-import type { LogInError } from "../Session.ts"
-import type { Extension } from "./masterSchema.ts"
+import type { LogInError } from "../../Session.ts"
+import type { Extension } from "../masterSchema.ts"
 
 /** The reasons that a server can give an effect-ipc client. C++ has no way to. */
 const explained = [

@@ -7,9 +7,9 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import * as fs from "node:fs"
 import { join } from "node:path"
-import type { StartError } from "../SessionServer.ts"
-import type { Config } from "./config.ts"
-import { log } from "./log.ts"
+import type { StartError } from "../../SessionServer.ts"
+import type { Config } from "../config.ts"
+import { log } from "../log.ts"
 
 const { O_CREAT, O_NOFOLLOW, O_NONBLOCK, O_RDONLY, O_RDWR } = fs.constants
 
