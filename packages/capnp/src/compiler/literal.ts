@@ -1,6 +1,6 @@
 // Text and values as TypeScript source.
 import { printable } from "#core/internal"
-import { AnyPointerReader } from "../internal/anyPointer.ts"
+import { AnyPointerReader } from "../internal/AnyPointerReader.ts"
 import { flatCopy } from "../internal/copy.ts"
 
 export const docComment = (doc: string): Array<string> => {

@@ -9,6 +9,7 @@ import { structAt, StructRef, type Target } from "./pointers.ts"
 import { changing } from "./replace.ts"
 import { detach, Origin, shapeCodec, type ShapeCodec } from "./shape.ts"
 import { AnyReader, RefOf, type StructReader } from "./specialize.ts"
+import type { Root } from "./type.ts"
 
 export const originOf = (value: unknown): Origin | undefined =>
   value instanceof AnyReader ? (value as { [Origin]: Origin })[Origin] : undefined
@@ -117,5 +118,15 @@ export class StructCodec {
       },
       init: (segment, at) => this.shape.builder(newStruct(segment, at, dataWords, pointers)),
     }
+  }
+}
+
+export const structRoot = (descriptor: StructDescriptor): Root => {
+  const struct = new StructCodec(descriptor)
+  return {
+    kinds: descriptor.fields.filter(({ tag }) => tag !== undefined).map(({ name }) => name),
+    codec: struct.pointerCodec(descriptor.name, struct.deferred()),
+    struct,
+    refine: (plain) => plain,
   }
 }

@@ -1,13 +1,14 @@
 // From the type of a field to the code that reads and writes it.
-import { anyPointerCodec } from "./anyPointer.ts"
+import { anyPointerCodec } from "./AnyPointerReader.ts"
 import { dataCodec, textCodec } from "./blobs.ts"
 import type { FieldType } from "./descriptor.ts"
-import { listCodec } from "./lists.ts"
+import { invalid } from "./failures.ts"
+import { listCodec, numericListCodec } from "./lists.ts"
 import type { Segment } from "./MessageReader.ts"
 import type { Target } from "./pointers.ts"
 import { enumeration, isNumeric, numerics, safeInt, type ScalarCodec } from "./scalars.ts"
 import type { StructCodec } from "./StructCodec.ts"
-import { structOf } from "./type.ts"
+import { isType, rootOf, structOf } from "./type.ts"
 
 /** `target` is undefined for a null pointer, and `at` is the position of the pointer to set. */
 export interface PointerCodec {
@@ -40,12 +41,28 @@ export const storageOf = (type: FieldType, field: string): Storage => {
     case "Data":
       return { kind: "pointer", codec: dataCodec(field) }
     case "AnyPointer":
-      return { kind: "pointer", codec: anyPointerCodec(field) }
+      return { kind: "pointer", codec: anyPointerCodec(field, pointeeCodec) }
   }
   if (typeof type === "function") return storageOf(type(), field)
   if ("constant" in type) return { kind: "none", constant: type.constant }
   if ("enum" in type) return { kind: "scalar", codec: enumeration(type.enum) }
-  if ("list" in type) return { kind: "pointer", codec: listCodec(type.list, type.plain === true, field) }
+  if ("list" in type) {
+    const codec = isNumeric(type.list)
+      ? numericListCodec(numerics[type.list], type.plain === true, field)
+      : listCodec(storageOf(type.list, `${field}[]`), field)
+    return { kind: "pointer", codec }
+  }
   const struct = structOf(type)
   return { kind: "pointer", codec: struct.pointerCodec(field, struct.bound()), struct }
+}
+
+/** The codec of what a user says that an AnyPointer holds. */
+export const pointeeCodec = (type: unknown): PointerCodec => {
+  if (isType(type)) return rootOf(type).codec
+  const field = "an AnyPointer"
+  const isList = typeof type === "object" && type !== null && "list" in type
+  const storage = isList || type === "Text" || type === "Data" ? storageOf(type as FieldType, field) : undefined
+  return storage?.kind === "pointer"
+    ? storage.codec
+    : invalid(field, 'a message type, "Text", "Data" or { list }', type)
 }

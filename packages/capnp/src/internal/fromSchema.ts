@@ -9,8 +9,8 @@ import type { Any } from "./model.ts"
 import { printFile } from "./print.ts"
 import { isNumeric } from "./scalars.ts"
 import { numericKey, ordinalKey } from "./sized.ts"
-import { originOf } from "./StructCodec.ts"
-import { makeType, rootOf, structRoot } from "./type.ts"
+import { originOf, structRoot } from "./StructCodec.ts"
+import { makeType, rootOf } from "./type.ts"
 
 function unsupported(field: string, detail: string): never {
   throw new UnsupportedSchema({ field, detail })

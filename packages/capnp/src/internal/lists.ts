@@ -1,14 +1,13 @@
 import { checkLength, newList, newStructList } from "./allocate.ts"
-import { type PointerCodec, type Storage, storageOf } from "./codec.ts"
+import type { PointerCodec, Storage } from "./codec.ts"
 import { copyBytes, copyList } from "./copy.ts"
-import type { FieldType } from "./descriptor.ts"
 import { invalid, malformed } from "./failures.ts"
 import { specialized } from "./generate.ts"
 import { type Elements, ListBuilder, listClass, ListReader } from "./List.ts"
 import type { Segment } from "./MessageReader.ts"
 import { elementBytes, ElementSize, follow, listAt, ListRef, type Target } from "./pointers.ts"
 import { replacing } from "./replace.ts"
-import { boolean, isNumeric, type NumericArray, type NumericCodec, numerics, readBit, writeBit } from "./scalars.ts"
+import { boolean, type NumericArray, type NumericCodec, readBit, writeBit } from "./scalars.ts"
 import { AnyReader } from "./specialize.ts"
 import type { StructCodec } from "./StructCodec.ts"
 
@@ -37,7 +36,11 @@ export const checkArrayLength = (field: string, length: number): void => {
   if (length > 2 ** 25) invalid(field, "at most 2^25 elements for a plain array (use a reader)", length)
 }
 
-const numericListCodec = ({ array, bytes, read, write }: NumericCodec, plain: boolean, field: string): PointerCodec => {
+export const numericListCodec = (
+  { array, bytes, read, write }: NumericCodec,
+  plain: boolean,
+  field: string,
+): PointerCodec => {
   const size = sizeOfScalar(bytes)
   const copy = (list: ListRef): NumericArray => {
     const numbers = new array(list.length)
@@ -157,9 +160,8 @@ const elementsOf = (storage: Storage, field: string): readonly [size: number, El
   }
 }
 
-export const listCodec = (element: FieldType, plain: boolean, field: string): PointerCodec => {
-  if (isNumeric(element)) return numericListCodec(numerics[element], plain, field)
-  const storage = storageOf(element, `${field}[]`)
+/** `storage` is that of an element. */
+export const listCodec = (storage: Storage, field: string): PointerCodec => {
   const struct = storage.kind === "pointer" ? storage.struct : undefined
   const [size, elements] = elementsOf(storage, `${field}[]`)
   const fill = specialized(elements.fill)

@@ -1,7 +1,7 @@
 // Whole messages, as the other packages use them.
 import * as Effect from "effect/Effect"
 import { type CapnpError, InvalidValue, isCapnpError } from "../CapnpError.ts"
-import { AnyPointerReader } from "./anyPointer.ts"
+import { AnyPointerReader } from "./AnyPointerReader.ts"
 import { invalid, isStackOverflow, released } from "./failures.ts"
 import { ListReader } from "./List.ts"
 import type { MessageBuilder } from "./MessageBuilder.ts"

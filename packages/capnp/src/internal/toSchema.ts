@@ -1,7 +1,8 @@
 // The Schema of the plain values of a type that was defined by a descriptor.
 import * as Schema from "effect/Schema"
 import * as SchemaTransformation from "effect/SchemaTransformation"
-import { AnyPointerReader, nullAnyPointer } from "./anyPointer.ts"
+import { nullAnyPointer } from "./anyPointer.ts"
+import { AnyPointerReader } from "./AnyPointerReader.ts"
 import { isWellFormed } from "./blobs.ts"
 import {
   type Field,
@@ -14,7 +15,8 @@ import {
 import type { Any } from "./model.ts"
 import { isNumeric, type NumericArray, numerics } from "./scalars.ts"
 import { numericKey, sized } from "./sized.ts"
-import { makeType, structRoot } from "./type.ts"
+import { structRoot } from "./StructCodec.ts"
+import { makeType } from "./type.ts"
 
 export const typedArraySchema = (name: NumericName): Schema.Codec<NumericArray> => {
   const array = numerics[name].array as unknown as new (items: ReadonlyArray<unknown>) => NumericArray

@@ -1,9 +1,8 @@
 import type * as Schema from "effect/Schema"
 import { UnsupportedSchema } from "../CapnpError.ts"
 import type { PointerCodec } from "./codec.ts"
-import type { StructDescriptor } from "./descriptor.ts"
 import { type Any, TypeId } from "./model.ts"
-import { StructCodec } from "./StructCodec.ts"
+import type { StructCodec } from "./StructCodec.ts"
 
 /** What a message type is made of. */
 export interface Root {
@@ -46,14 +45,4 @@ export const structOf = (type: Any): StructCodec => {
   const { struct } = rootOf(type)
   if (struct !== undefined) return struct
   throw new UnsupportedSchema({ field: type.name, detail: "an adapted capnp-ts class has no layout that we know" })
-}
-
-export const structRoot = (descriptor: StructDescriptor): Root => {
-  const struct = new StructCodec(descriptor)
-  return {
-    kinds: descriptor.fields.filter(({ tag }) => tag !== undefined).map(({ name }) => name),
-    codec: struct.pointerCodec(descriptor.name, struct.deferred()),
-    struct,
-    refine: (plain) => plain,
-  }
 }
