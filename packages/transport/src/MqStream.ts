@@ -27,6 +27,7 @@ import { handleOf } from "./internal/mq/queue.ts"
 import { backends, removeStream } from "./internal/mq/removal.ts"
 import { claimEnds, startInlet, startOutlet } from "./internal/mq/streamEnds.ts"
 import { invalid, settingsOf } from "./internal/pipe/options.ts"
+import { makeBlobPipe } from "./internal/pipe/Port.ts"
 import { makeReceiver } from "./internal/pipe/receiver.ts"
 import { makeSender } from "./internal/pipe/sender.ts"
 import type { Kind, MessageQueue } from "./MessageQueue.ts"
@@ -92,7 +93,7 @@ export const duplex: (
   ])
   const inlet = yield* startInlet(incoming, settings)
   const outlet = yield* startOutlet(outgoing, inlet, settings)
-  return { ...makeReceiver([inlet, undefined]), ...makeSender([outlet, undefined]) }
+  return makeBlobPipe({ inlet, outlet })
 }, Effect.uninterruptible)
 
 /**

@@ -1,5 +1,5 @@
 /**
- * A pipe as an Effect `Socket`. This is the only module that uses `effect/socket`, which Effect marks as unstable.
+ * A pipe as an Effect `Socket`, and the reverse. This is the only module that uses `effect/socket`, which Effect marks as unstable.
  *
  * @since 0.1.0
  */
@@ -7,16 +7,17 @@ import type { TransportError } from "#core"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Pull from "effect/Pull"
+import type * as Scope from "effect/Scope"
 import * as Socket from "effect/socket/Socket"
 import * as Stream from "effect/Stream"
-import { invalid } from "./internal/pipe/options.ts"
+import { invalid, settingsOf } from "./internal/pipe/options.ts"
 import { type Outlet, whenReady } from "./internal/pipe/Outlet.ts"
+import { makeBlobPipe } from "./internal/pipe/Port.ts"
 import { outletsOf } from "./internal/pipe/sender.ts"
 import { shouldYield, spend } from "./internal/pipe/turn.ts"
-import type { BlobPipe } from "./Pipe.ts"
-
-/** WebSocket's code for a normal close, which Effect uses for every socket. */
-const NORMAL_CLOSE = 1000
+import { NORMAL_CLOSE, openByteStream } from "./internal/stream/effectSocket.ts"
+import { openStreamPort } from "./internal/stream/streamPort.ts"
+import type { BlobPipe, Options } from "./Pipe.ts"
 
 const failure = (reason: Socket.SocketErrorReason): Socket.SocketError => new Socket.SocketError({ reason })
 const closed = (): Socket.SocketError => failure(new Socket.SocketCloseError({ code: NORMAL_CLOSE }))
@@ -81,3 +82,31 @@ export const make = (pipe: BlobPipe): Effect.Effect<Socket.Socket, TransportErro
       ? invalid("socket", "it needs a pipe that this library made")
       : Effect.succeed(Socket.make({ reader: readerOf(pipe), writer: writerOf(outlet) }))
   })
+
+/**
+ * Opens any Effect `Socket`, such as TCP or a WebSocket, as a pipe with the framing, pings and graceful close of a
+ * `SocketStream`. A blob has at most 65,534 bytes. The socket closes with the Scope, and is never opened again.
+ *
+ * @example
+ * ```ts
+ * import * as NodeSocket from "@effect/platform-node/NodeSocket"
+ * import { Effect } from "effect"
+ * import { PipeSocket } from "effect-ipc"
+ *
+ * const pipe = Effect.flatMap(NodeSocket.makeNet({ port: 7000, noDelay: true }), (socket) => PipeSocket.toPipe(socket))
+ * ```
+ *
+ * @category conversions
+ * @since 0.2.0
+ */
+export const toPipe: (
+  socket: Socket.Socket,
+  options?: Options,
+) => Effect.Effect<BlobPipe, Socket.SocketError | TransportError.InvalidArgument, Scope.Scope> = Effect.fnUntraced(
+  function* (socket, options) {
+    const resource = "socket"
+    if (socket?.reader === undefined) return yield* invalid(resource, "toPipe needs an Effect Socket")
+    const settings = yield* settingsOf(resource, options)
+    return makeBlobPipe(yield* openStreamPort(yield* openByteStream(socket, resource), resource, settings))
+  },
+)

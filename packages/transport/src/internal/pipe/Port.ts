@@ -1,16 +1,21 @@
 import { type Credentials, TransportError } from "#core"
 import * as Effect from "effect/Effect"
-import type { Connection, HandlePipe } from "../../Pipe.ts"
+import type { BlobPipe, Connection, HandlePipe } from "../../Pipe.ts"
 import type { Inlet } from "./Inlet.ts"
 import type { Outlet } from "./Outlet.ts"
-import { makeHandleReceiver } from "./receiver.ts"
-import { makeHandleSender } from "./sender.ts"
+import { makeHandleReceiver, makeReceiver } from "./receiver.ts"
+import { makeHandleSender, makeSender } from "./sender.ts"
 
 /** Both directions of one pipe. */
 export interface Port {
   readonly inlet: Inlet
   readonly outlet: Outlet
 }
+
+export const makeBlobPipe = ({ inlet, outlet }: Port): BlobPipe => ({
+  ...makeReceiver([inlet, undefined]),
+  ...makeSender([outlet, undefined]),
+})
 
 export const makePipe = (blobs: Port, handles: Port | undefined): HandlePipe => ({
   ...makeHandleReceiver([blobs.inlet, handles?.inlet]),

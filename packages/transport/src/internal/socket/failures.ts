@@ -1,7 +1,7 @@
 import { type SystemError, TransportError } from "#core"
 import { errno, systemError } from "#core/internal"
 
-const END_OF_FILE = 2
+export const END_OF_FILE = 2
 
 /** What a read or write that returned `result`, 0 or `-errno`, says of the connection. */
 export const brokenBy = (

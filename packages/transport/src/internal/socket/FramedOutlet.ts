@@ -1,0 +1,54 @@
+import { ProtocolNegotiator } from "#core"
+import { copyBytes, type Descriptors } from "../pipe/bytes.ts"
+import { BLOB, type FrameKind, Outlet, PING } from "../pipe/Outlet.ts"
+import { HEADER_BYTES, MAX_BLOB_SIZE, PING_HEADER } from "./FrameDecoder.ts"
+
+// Frames are joined here until `flush`, so that a message of several costs one system call.
+const batch = new Uint8Array(128 * 1024)
+let batchEnd = 0
+let batchOwner: FramedOutlet | undefined
+
+/** Writes Flow-IPC's stream framing. What `transmit` gets is a stretch of the stream. */
+export abstract class FramedOutlet extends Outlet {
+  constructor(resource: string, maxDescriptors: number) {
+    super(resource, { maxBlobSize: MAX_BLOB_SIZE, maxDescriptors, backlogLimit: 128 * 1024 })
+  }
+
+  override flush(): void {
+    if (batchOwner === this) this.#submitBatch(undefined)
+  }
+
+  /** Begins the stream. Call it as soon as `transmit` works. */
+  protected sendVersion(): void {
+    this.submit(BLOB, Uint8Array.of(ProtocolNegotiator.current.max, 0), 0, HEADER_BYTES, undefined)
+  }
+
+  protected override frame(
+    kind: FrameKind,
+    bytes: Uint8Array,
+    start: number,
+    end: number,
+    descriptors: Descriptors | undefined,
+  ): void {
+    const length = end - start
+    // Flow-IPC looks for a descriptor on a header's first byte, so its frame goes in a write of its own.
+    if (batchOwner !== this || descriptors !== undefined || batchEnd + HEADER_BYTES + length > batch.length) {
+      batchOwner?.flush()
+    }
+    const header = kind === PING ? PING_HEADER : length
+    batch[batchEnd] = header
+    batch[batchEnd + 1] = header >> 8
+    copyBytes(batch, batchEnd + HEADER_BYTES, bytes, start, end)
+    batchEnd += HEADER_BYTES + length
+    // oxlint-disable-next-line typescript/no-this-alias
+    batchOwner = this
+    if (descriptors !== undefined) this.#submitBatch(descriptors)
+  }
+
+  #submitBatch(descriptors: Descriptors | undefined): void {
+    const end = batchEnd
+    batchEnd = 0
+    batchOwner = undefined
+    this.submit(BLOB, batch, 0, end, descriptors)
+  }
+}
