@@ -1,3 +1,4 @@
+import { readdirSync } from "node:fs"
 import type { TestProjectInlineConfiguration } from "vitest/config"
 
 const project = (name: string, folder: string): TestProjectInlineConfiguration => ({
@@ -7,6 +8,6 @@ const project = (name: string, folder: string): TestProjectInlineConfiguration =
 
 // Vitest no longer looks for this file itself: vitest.config.ts passes it as `test.projects`.
 export default [
-  ...["core", "capnp", "shm", "transport", "session", "cli"].map((name) => project(name, `packages/${name}/test`)),
+  ...readdirSync(new URL("packages", import.meta.url)).map((name) => project(name, `packages/${name}/test`)),
   project("system", "test"),
 ]

@@ -43,14 +43,15 @@ const install = async () => {
 await takeTurn()
 await install()
 // tsc trusts its own notes, and would not see that an output folder has been deleted.
-const isBuilt = readdirSync(join(root, "packages")).every((name) => existsSync(join(root, "packages", name, "dist")))
+const packages = readdirSync(join(root, "packages"))
+  .map((name) => join(root, "packages", name))
+  .filter((folder) => existsSync(join(folder, "package.json")))
+const isBuilt = packages.every((folder) => existsSync(join(folder, "dist")))
 if (!isBuilt || !existsSync(join(root, "native/build"))) console.error("Building...")
 if (process.argv.includes("--command")) {
   const tsc = join(root, "node_modules/.bin/tsc")
-  await Promise.all([
-    run(process.execPath, "native/build.js"),
-    run(tsc, "-b", "packages/cli", ...(isBuilt ? [] : ["-f"])),
-  ])
+  await Promise.all([run(process.execPath, "native/build.js"), run(tsc, "-b", ...packages, ...(isBuilt ? [] : ["-f"]))])
+  await run(process.execPath, "tools/bundle.js")
 } else {
   await run("npm", "run", "build")
 }
