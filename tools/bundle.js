@@ -78,11 +78,14 @@ const buildLibrary = async (folder, modules) => {
   const indexOutput = await generate({ input: index, plugins: [keepImports] }, { dir })
 
   let joined = new Set()
+  /** @type {string[]} */
+  let alone = []
   /** @type {import("rolldown").Plugin} */
   const findJoined = {
     name: "find-joined",
     buildEnd() {
       joined = loadedBy(listed, this)
+      alone = named.filter((file) => this.getModuleInfo(file)?.importedIds.length === 0)
     },
     renderChunk(code, chunk) {
       if (chunk.name !== JOINED || !/import\.meta\.(url|dirname|filename)/.test(code)) return
@@ -94,7 +97,13 @@ const buildLibrary = async (folder, modules) => {
     {
       dir,
       chunkFileNames: ({ name }) => (name === JOINED ? "[name].js" : "internal/chunks/[name].js"),
-      codeSplitting: { groups: [{ name: JOINED, test: (id) => joined.has(id) || id.startsWith("\0") }] },
+      codeSplitting: {
+        groups: [
+          // A named module that imports nothing can be loaded without the rest of its package.
+          { name: "alone", test: (id) => alone.includes(id) },
+          { name: JOINED, test: (id) => joined.has(id) },
+        ],
+      },
       minifyInternalExports: false,
     },
   )

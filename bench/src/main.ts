@@ -14,7 +14,7 @@ const script = (name: string): string => fileURLToPath(new URL(name, import.meta
 // Most of a quick run would go to compiling the same modules in each process.
 process.env["NODE_COMPILE_CACHE"] ??= script("../../node_modules/.cache/bench")
 
-const modules = ["echo", "oneWay", "messages", "capnp", "rpc", "arena", "budgets", "crowd"].map(
+const modules = ["echo", "oneWay", "messages", "capnp", "rpc", "arena", "budgets", "crowd", "importing"].map(
   (name) => `./cases/${name}.js`,
 )
 const load = async (module: string): Promise<Array<Located>> =>

@@ -1,28 +1,20 @@
 /**
  * Effect RPC over sessions. An `RpcGroup` needs no change and no `RpcSerialization`; large byte arrays travel through
- * shared memory. This is the only module that uses `effect/rpc`, which Effect marks as unstable.
+ * shared memory. Effect marks `effect/rpc` as unstable, so it is loaded only when one of these Layers is built.
  *
  * @since 0.1.0
  */
 import type { Capnp } from "#capnp"
 import type { SessionError } from "#core"
+import { loadOnUse } from "#core/internal"
 import { Keeper } from "#shm/internal"
-import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
-import * as Queue from "effect/Queue"
-import * as RpcClient from "effect/rpc/RpcClient"
-import { RpcClientDefect, RpcClientError } from "effect/rpc/RpcClientError"
-import * as RpcSerialization from "effect/rpc/RpcSerialization"
-import * as RpcServer from "effect/rpc/RpcServer"
+import type * as RpcClient from "effect/rpc/RpcClient"
+import type * as RpcServer from "effect/rpc/RpcServer"
 import type { NoMetadata, ServerApp } from "./App.ts"
-import { outsideSpans } from "./internal/background.ts"
-import { type CallError, Dispatcher, type Listener } from "./internal/rpc/Dispatcher.ts"
-import type { Message } from "./internal/rpc/envelope.ts"
-import { withAttachments } from "./internal/rpc/largeBytes.ts"
-import { CallerSession, Switchboard } from "./internal/rpc/Switchboard.ts"
-import { limitsOf } from "./internal/rpc/wire.ts"
+import { CallerSession } from "./internal/rpc/Switchboard.ts"
 import * as IpcClient from "./IpcClient.ts"
 import * as IpcServer from "./IpcServer.ts"
 import type { Session } from "./Session.ts"
@@ -67,20 +59,7 @@ export const caller: Effect.Effect<Option.Option<Session>> = Effect.map(CallerSe
  */
 export const release = (bytes: Uint8Array): Effect.Effect<void> => Effect.sync(() => Keeper.release(bytes.buffer))
 
-const codecs = RpcSerialization.RpcSerialization.useSync(({ codecFor }) => withAttachments(codecFor)).pipe(
-  Effect.provide(RpcSerialization.layerSchemaBinary()),
-)
-
-/** Runs an effect with the services that the Layer was built with, whoever starts it. */
-const ownContext = Effect.map(
-  Effect.context<never>(),
-  (context: Context.Context<never>) =>
-    <A, E>(effect: Effect.Effect<A, E>): Effect.Effect<A, E> =>
-      Effect.setContext(outsideSpans(effect), context),
-)
-
-const clientError = (cause: CallError): RpcClientError =>
-  new RpcClientError({ reason: new RpcClientDefect({ message: cause.message, cause }) })
+const protocols = loadOnUse("effect/rpc", () => import("./internal/rpc/protocols.ts"))
 
 /**
  * The client's protocol, on a channel of its own in the session of `IpcClient`. When a session ends, the calls in
@@ -92,33 +71,7 @@ const clientError = (cause: CallError): RpcClientError =>
 export const layerProtocolClient = (
   options?: Options,
 ): Layer.Layer<RpcClient.Protocol, SessionError.InvalidConfiguration, IpcClient.IpcClient> =>
-  Layer.effect(RpcClient.Protocol)(
-    Effect.gen(function* () {
-      const client = yield* IpcClient.IpcClient
-      const dispatcher = new Dispatcher(client, yield* limitsOf(options), yield* Effect.scope, yield* ownContext)
-      return {
-        run: (clientId, write) => {
-          const listener: Listener = {
-            onMessage: write as Listener["onMessage"],
-            onLost: (requestIds, error) =>
-              write({ _tag: "ClientProtocolError", requestIds, error: clientError(error) }),
-          }
-          return Effect.acquireUseRelease(
-            Effect.sync(() => dispatcher.listen(clientId, listener)),
-            () => Effect.never,
-            () => dispatcher.forget(clientId),
-          )
-        },
-        send: (clientId, message) => {
-          const sent = dispatcher.send(clientId, message as Message)
-          return sent === Effect.void ? Effect.void : Effect.mapError(sent, clientError)
-        },
-        supportsAck: true,
-        supportsTransferables: false,
-        codecFor: yield* codecs,
-      }
-    }),
-  )
+  Layer.unwrap(Effect.map(protocols, ({ clientProtocol }) => clientProtocol(options)))
 
 /**
  * The server's protocol. It accepts every session of `IpcServer`, and serves each channel that a client opens.
@@ -129,27 +82,7 @@ export const layerProtocolClient = (
 export const layerProtocolServer = (
   options?: Options,
 ): Layer.Layer<RpcServer.Protocol, SessionError.InvalidConfiguration, IpcServer.IpcServer> =>
-  Layer.effect(RpcServer.Protocol)(
-    Effect.gen(function* () {
-      const server = yield* IpcServer.IpcServer
-      const inOwnContext = yield* ownContext
-      const disconnects = yield* Queue.unbounded<number>()
-      const switchboard = new Switchboard(yield* limitsOf(options), disconnects)
-      return {
-        run: (write) => inOwnContext(switchboard.run(server, write as never)),
-        disconnects,
-        send: (clientId, message) => switchboard.send(clientId, message as Message),
-        end: (clientId) => Effect.sync(() => switchboard.wires.get(clientId)?.outlet.end()),
-        clientIds: Effect.sync(() => new Set(switchboard.wires.keys())),
-        initialMessage: Effect.succeedNone,
-        supportsAck: true,
-        supportsTransferables: false,
-        supportsSpanPropagation: true,
-        supportsNotifications: false,
-        codecFor: yield* codecs,
-      }
-    }),
-  )
+  Layer.unwrap(Effect.map(protocols, ({ serverProtocol }) => serverProtocol(options)))
 
 /**
  * Connects an `RpcClient` to a server: {@link layerProtocolClient} over `IpcClient.layer`.
