@@ -1,4 +1,5 @@
 // Takes large byte arrays out of a value as it is encoded, and puts them back as it is decoded.
+import { SchemaNodes } from "#capnp/internal"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import * as AST from "effect/SchemaAST"
@@ -16,7 +17,7 @@ export interface Body extends Uint8Array {
   attached?: Array<Uint8Array> | undefined
 }
 
-type CodecFor = <S extends Schema.Top>(
+export type CodecFor = <S extends Schema.Top>(
   schema: S,
 ) => Schema.Codec<S["Type"], unknown, S["DecodingServices"], S["EncodingServices"]>
 
@@ -49,62 +50,21 @@ const standIns = SchemaTransformation.transformEffect<Uint8Array, Uint8Array>({
   encode: (bytes, options) => Effect.succeed(takeOut(bytes, options)),
 })
 
-const isBytes = ({ annotations }: AST.AST): boolean =>
-  (annotations?.representation as { readonly id?: string } | undefined)?.id === "effect/schema/Uint8Array"
+const { copyWith, isBytes, keyContextOf, mapLastLink, mapParts, partsOf, perNode, reaches } = SchemaNodes
 
 /** The nodes that make up a node's encoded side. Checks on that side have to see the real bytes, so they end it. */
 const childrenOf = (ast: AST.AST): ReadonlyArray<AST.AST> => {
   if (ast.encoding !== undefined) return [ast.encoding.at(-1)!.to]
-  if ("encodingChecks" in ast && ast.encodingChecks !== undefined) return []
-  if (ast._tag === "Declaration") return ast.typeParameters
-  if (ast._tag === "Arrays") return [...ast.elements, ...ast.rest]
-  if (ast._tag === "Objects") return [...ast.propertySignatures, ...ast.indexSignatures].map(({ type }) => type)
-  if (ast._tag === "Union") return ast.types
-  return ast._tag === "Suspend" ? [ast.thunk()] : []
+  return "encodingChecks" in ast && ast.encodingChecks !== undefined ? [] : partsOf(ast)
 }
 
-const holdsBytes = (root: AST.AST): boolean => {
-  const reached = new Set([root])
-  for (const ast of reached) {
-    if (isBytes(ast) && ast.encoding === undefined) return true
-    for (const child of childrenOf(ast)) reached.add(child)
-  }
-  return false
-}
-
-const copyWith = <A extends AST.AST>(ast: A, changes: Partial<A>): A =>
-  Object.assign(Object.create(Object.getPrototypeOf(ast) as object) as A, ast, changes)
-
-const rewriteNode = (ast: AST.AST): AST.AST => {
-  if (ast.encoding !== undefined) {
-    const { to, transformation } = ast.encoding.at(-1)!
-    const links = [...ast.encoding.slice(0, -1), new AST.Link(rewrite(to), transformation)]
-    return copyWith(ast, { encoding: links as unknown as AST.Encoding })
-  }
-  if (ast._tag === "Declaration" && isBytes(ast)) {
-    const context = ast.context && new AST.Context(ast.context.isOptional, false, undefined, ast.context.annotations)
-    const to = new AST.Declaration([], ast.run, ast.annotations, undefined, undefined, context)
-    return copyWith(ast, { encoding: [new AST.Link(to, standIns)] })
-  }
-  if (ast._tag === "Declaration") return copyWith(ast, { typeParameters: ast.typeParameters.map(rewrite) })
-  if (ast._tag === "Arrays") return copyWith(ast, { elements: ast.elements.map(rewrite), rest: ast.rest.map(rewrite) })
-  if (ast._tag === "Union") return copyWith(ast, { types: ast.types.map(rewrite) })
-  if (ast._tag === "Suspend") {
-    return new AST.Suspend(() => rewrite(ast.thunk()), ast.annotations, ast.checks, undefined, ast.context)
-  }
-  if (ast._tag !== "Objects") return ast
-  return copyWith(ast, {
-    propertySignatures: ast.propertySignatures.map(({ name, type }) => new AST.PropertySignature(name, rewrite(type))),
-    indexSignatures: ast.indexSignatures.map(({ parameter, type }) => new AST.IndexSignature(parameter, rewrite(type))),
-  })
-}
-
-const rewritten = new WeakMap<AST.AST, AST.AST>()
-
-const rewrite = (ast: AST.AST): AST.AST => {
-  if (!rewritten.has(ast)) rewritten.set(ast, holdsBytes(ast) ? rewriteNode(ast) : ast)
-  return rewritten.get(ast)!
-}
+const rewrite: (ast: AST.AST) => AST.AST = perNode((ast) => {
+  if (!reaches(ast, childrenOf, (node) => isBytes(node) && node.encoding === undefined)) return ast
+  if (ast.encoding !== undefined) return mapLastLink(ast, rewrite)
+  if (ast._tag !== "Declaration" || !isBytes(ast)) return mapParts(ast, rewrite)
+  const to = new AST.Declaration([], ast.run, ast.annotations, undefined, undefined, keyContextOf(ast))
+  return copyWith(ast, { encoding: [new AST.Link(to, standIns)] })
+})
 
 /** Wraps a maker of binary codecs. A schema with no byte array in it gets the codec that it would have had. */
 export const withAttachments = (binary: CodecFor): CodecFor =>

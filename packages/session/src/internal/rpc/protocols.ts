@@ -6,21 +6,16 @@ import * as Layer from "effect/Layer"
 import * as Queue from "effect/Queue"
 import * as RpcClient from "effect/rpc/RpcClient"
 import { RpcClientDefect, RpcClientError } from "effect/rpc/RpcClientError"
-import * as RpcSerialization from "effect/rpc/RpcSerialization"
 import * as RpcServer from "effect/rpc/RpcServer"
 import * as IpcClient from "../../IpcClient.ts"
 import type { Options } from "../../IpcRpc.ts"
 import * as IpcServer from "../../IpcServer.ts"
 import { outsideSpans } from "../background.ts"
+import { codecFor } from "./codec.ts"
 import { type CallError, Dispatcher, type Listener } from "./Dispatcher.ts"
 import type { Message } from "./envelope.ts"
-import { withAttachments } from "./largeBytes.ts"
 import { Switchboard } from "./Switchboard.ts"
 import { limitsOf } from "./wire.ts"
-
-const codecs = RpcSerialization.RpcSerialization.useSync(({ codecFor }) => withAttachments(codecFor)).pipe(
-  Effect.provide(RpcSerialization.layerSchemaBinary()),
-)
 
 /** Runs an effect with the services that the Layer was built with, whoever starts it. */
 const ownContext = Effect.map(
@@ -59,7 +54,7 @@ export const clientProtocol = (
         },
         supportsAck: true,
         supportsTransferables: false,
-        codecFor: yield* codecs,
+        codecFor,
       }
     }),
   )
@@ -84,7 +79,7 @@ export const serverProtocol = (
         supportsTransferables: false,
         supportsSpanPropagation: true,
         supportsNotifications: false,
-        codecFor: yield* codecs,
+        codecFor,
       }
     }),
   )
