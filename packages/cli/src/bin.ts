@@ -1,6 +1,5 @@
 #!/usr/bin/env node
 // Nothing imported here or in commands/ loads the addon: --help is quick, and `doctor` can say that it is missing.
-import * as NodeRuntime from "@effect/platform-node-shared/NodeRuntime"
 import * as Command from "effect/cli/Command"
 import * as Effect from "effect/Effect"
 import { call } from "./commands/call.ts"
@@ -11,6 +10,7 @@ import { doctor } from "./commands/doctor.ts"
 import { generate } from "./commands/generate.ts"
 import { ls } from "./commands/ls.ts"
 import { environment, reportFailure, version, watchOutput } from "./environment.ts"
+import { runMain } from "./platform.ts"
 
 Command.make("effect-ipc").pipe(
   Command.withDescription("Zero-copy messages between processes on one Linux machine"),
@@ -19,5 +19,5 @@ Command.make("effect-ipc").pipe(
   (command) => Effect.andThen(watchOutput, command),
   Effect.catch(reportFailure),
   Effect.provide(environment),
-  NodeRuntime.runMain,
+  runMain,
 )

@@ -1,11 +1,5 @@
 // What every command runs in: its services, and how it ends.
-// They come from the package that @effect/platform-node re-exports them from, which needs neither redis nor undici.
 import { printable } from "#core/text"
-import * as NodeChildProcessSpawner from "@effect/platform-node-shared/NodeChildProcessSpawner"
-import * as NodeFileSystem from "@effect/platform-node-shared/NodeFileSystem"
-import * as NodePath from "@effect/platform-node-shared/NodePath"
-import * as NodeStdio from "@effect/platform-node-shared/NodeStdio"
-import * as NodeTerminal from "@effect/platform-node-shared/NodeTerminal"
 import * as CliConfig from "effect/cli/CliConfig"
 import * as CliError from "effect/cli/CliError"
 import * as CliOutput from "effect/cli/CliOutput"
@@ -18,6 +12,7 @@ import * as Logger from "effect/Logger"
 import { readFileSync } from "node:fs"
 import { reasonOf } from "./Failure.ts"
 import { warn } from "./output.ts"
+import { platform } from "./platform.ts"
 
 const FAILED = 1
 const MISUSED = 2
@@ -39,17 +34,11 @@ const presenter: CliOutput.Presenter = {
       : CliOutput.defaultPresenter.present(event),
 }
 
-export const environment: Layer.Layer<Command.Environment> = Layer.provideMerge(
-  NodeChildProcessSpawner.layer,
-  Layer.mergeAll(
-    NodeFileSystem.layer,
-    NodePath.layer,
-    NodeStdio.layer,
-    NodeTerminal.layer,
-    CliOutput.layerPresenter(presenter),
-    CliConfig.layer({ builtIns: [GlobalFlag.Help, GlobalFlag.Version, GlobalFlag.Completions, GlobalFlag.LogLevel] }),
-    Layer.succeed(Logger.LogToStderr, true),
-  ),
+export const environment: Layer.Layer<Command.Environment> = Layer.mergeAll(
+  platform,
+  CliOutput.layerPresenter(presenter),
+  CliConfig.layer({ builtIns: [GlobalFlag.Help, GlobalFlag.Version, GlobalFlag.Completions, GlobalFlag.LogLevel] }),
+  Layer.succeed(Logger.LogToStderr, true),
 )
 
 export const setFailed: Effect.Effect<void> = Effect.sync(() => {
