@@ -1,6 +1,5 @@
 // One thread that pings sockets, so that a session outlives a blocked event loop. It runs while there are any.
 #include <pthread.h>
-#include <signal.h>
 #include <sys/socket.h>
 
 #include <chrono>
@@ -9,6 +8,7 @@
 #include <mutex>
 
 #include "addon.h"
+#include "signals.h"
 
 namespace ipc {
 namespace {
@@ -44,12 +44,9 @@ void* Beat(void*) {
 }
 
 int StartThread() {
-  sigset_t all, previous;
-  sigfillset(&all);
-  pthread_sigmask(SIG_SETMASK, &all, &previous);
+  const BlockedSignals blocked;
   pthread_t thread;
   const int error = pthread_create(&thread, nullptr, Beat, nullptr);
-  pthread_sigmask(SIG_SETMASK, &previous, nullptr);
   if (error == 0) pthread_detach(thread);
   return error;
 }

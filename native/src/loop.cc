@@ -4,6 +4,17 @@
 #include <unordered_map>
 
 #include "addon.h"
+#include "runtime.h"
+
+// The addon also loads in runtimes that lack these, and uses loop_thread.cc there.
+#pragma weak uv_async_init
+#pragma weak uv_backend_timeout
+#pragma weak uv_close
+#pragma weak uv_is_closing
+#pragma weak uv_poll_init
+#pragma weak uv_poll_start
+#pragma weak uv_ref
+#pragma weak uv_unref
 
 namespace ipc {
 namespace {
@@ -51,6 +62,8 @@ struct Watcher : Handle {
 struct Anchor : Handle {
   explicit Anchor(Napi::Env env) : Handle(env) { uv_async_init(LoopOf(env), &uv.async, nullptr); }
   void Forget() override { anchor = nullptr; }
+  // A module loader may give several copies of our JavaScript the one addon.
+  int holds = 0;
 };
 
 void OnReady(uv_poll_t* poll, int status, int events) {
@@ -95,13 +108,15 @@ Value CloseWatcher(Info info) {
 
 Value KeepAlive(Info info) {
   if (anchor == nullptr) anchor = new Anchor(info.Env());
-  (Flag(info, 0) ? uv_ref : uv_unref)(&anchor->uv.handle);
+  anchor->holds += Flag(info, 0) ? 1 : -1;
+  (anchor->holds > 0 ? uv_ref : uv_unref)(&anchor->uv.handle);
   return {};
 }
 
 Value LoopHasWork(Info info) { return Napi::Boolean::New(info.Env(), uv_backend_timeout(LoopOf(info.Env())) == 0); }
 
 Module module([](Napi::Env, Napi::Object exports) {
+  if (!RunsInNode()) return;
   Export<OpenWatcher>(exports, "openWatcher");
   Export<Watch>(exports, "watch");
   Export<CloseWatcher>(exports, "closeWatcher");

@@ -1,6 +1,7 @@
 // POSIX message queues.
 #include <fcntl.h>
 #include <mqueue.h>
+#include <sys/prctl.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -53,6 +54,8 @@ Value MqReceive(Info info) {
 // The mount is attached nowhere, so nobody else sees it, and it goes with its descriptor.
 Value MqOpenFolder(Info info) {
 #ifdef SYS_fsopen
+  // A system call filter may answer a mount by killing the process.
+  if (prctl(PR_GET_SECCOMP) > 0) return Failure(info, EPERM);
   constexpr int kCloseOnExec = 1, kCreate = 6;
   const int context = syscall(SYS_fsopen, "mqueue", kCloseOnExec);
   if (context < 0) return Failure(info);

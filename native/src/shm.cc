@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "descriptor.h"
+#include "signals.h"
 
 namespace ipc {
 namespace {
@@ -36,7 +37,9 @@ Value ShmOpen(Info info) {
 
 Value ShmUnlink(Info info) { return Result(info, shm_unlink(Name(info).c_str())); }
 
+// Before Linux 6.11 any signal makes tmpfs undo the call's work, so under a profiler's timer it would never finish.
 Value Fallocate(Info info) {
+  const BlockedSignals blocked;
   int error;
   do error = posix_fallocate(Int(info, 0), Long(info, 1), Long(info, 2));
   while (error == EINTR);

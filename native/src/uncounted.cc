@@ -1,58 +1,64 @@
 #include "uncounted.h"
 
-#include <dlfcn.h>
+#ifdef IPC_WITHOUT_V8
+
+napi_value ipc::CreateUncountedBuffer(napi_env, void*, size_t, std::shared_ptr<void>) { return nullptr; }
+
+#else
+
+#include <node_version.h>
+#include <v8-array-buffer.h>
+#include <v8-isolate.h>
 
 #include <cstring>
+
+#include "runtime.h"
+
+// All that this file takes from V8. They are weak, so that the addon still loads where one is missing.
+// test/install/v8.sh compiles it against each supported Node's headers, and requires these symbols and the same code.
+#define V8_SYMBOLS(X)                                                          \
+  X("_ZN2v811ArrayBuffer15NewBackingStoreEPvmPFvS1_mS1_ES1_")                  \
+  X("_ZN2v811ArrayBuffer3NewEPNS_7IsolateESt10shared_ptrINS_12BackingStoreEE") \
+  X("_ZN2v812BackingStore12EmptyDeleterEPvmS1_")                               \
+  X("_ZN2v812BackingStoreD1Ev")                                                \
+  X("_ZN2v87Isolate10GetCurrentEv")
+#define DECLARE_WEAK(symbol) asm(".weak " symbol);
+V8_SYMBOLS(DECLARE_WEAK)
 
 namespace ipc {
 namespace {
 
-// The Node versions whose declarations in v8-array-buffer.h match those below.
-constexpr uint32_t kFirstNode = 20, kLastNode = 24;
+// One binary serves these, whichever of them it was built for.
+constexpr uint32_t kFirstNode = 20, kLastNode = 26;
+constexpr bool IsChecked(uint32_t node) { return node >= kFirstNode && node <= kLastNode; }
 
-struct BackingStore;
-struct Isolate;
-using Deleter = void (*)(void*, size_t, void*);
-struct LeaveAlone {
-  void operator()(BackingStore*) const {}
-};
-
-template <typename Function>
-bool Find(Function* function, const char* symbol) {
-  return (*function = reinterpret_cast<Function>(dlsym(RTLD_DEFAULT, symbol))) != nullptr;
+bool IsUsable(napi_env env) {
+  const napi_node_version* version = nullptr;
+  if (!RunsInNode() || napi_get_node_version(env, &version) != napi_ok) return false;
+  const bool agrees = IsChecked(NODE_MAJOR_VERSION) ? IsChecked(version->major) : version->major == NODE_MAJOR_VERSION;
+#define AND_EXISTS(symbol) &&dlsym(RTLD_DEFAULT, symbol) != nullptr
+  return agrees V8_SYMBOLS(AND_EXISTS);
 }
-
-// Looked up at run time, so that one binary still loads in every Node.
-struct V8 {
-  explicit V8(napi_env env) {
-    const napi_node_version* version = nullptr;
-    usable = napi_get_node_version(env, &version) == napi_ok && version->major >= kFirstNode &&
-             version->major <= kLastNode && strcmp(version->release, "node") == 0 &&
-             Find(&new_store, "_ZN2v811ArrayBuffer15NewBackingStoreEPvmPFvS1_mS1_ES1_") &&
-             Find(&new_buffer, "_ZN2v811ArrayBuffer3NewEPNS_7IsolateESt10shared_ptrINS_12BackingStoreEE") &&
-             Find(&empty_deleter, "_ZN2v812BackingStore12EmptyDeleterEPvmS1_") &&
-             Find(&destroy_store, "_ZN2v812BackingStoreD1Ev") && Find(&isolate, "_ZN2v87Isolate10GetCurrentEv");
-  }
-  std::unique_ptr<BackingStore, LeaveAlone> (*new_store)(void*, size_t, Deleter, void*) = nullptr;
-  napi_value (*new_buffer)(Isolate*, std::shared_ptr<BackingStore>) = nullptr;
-  Deleter empty_deleter = nullptr;
-  void (*destroy_store)(BackingStore*) = nullptr;
-  Isolate* (*isolate)() = nullptr;
-  bool usable;
-};
 
 }  // namespace
 
 napi_value CreateUncountedBuffer(napi_env env, void* data, size_t size, std::shared_ptr<void> owner) {
-  static const V8 v8(env);
-  if (!v8.usable) return nullptr;
-  auto destroy = [owner = std::move(owner)](BackingStore* store) mutable {
-    v8.destroy_store(store);
-    ::operator delete(static_cast<void*>(store));
+  static const bool usable = IsUsable(env);
+  if (!usable) return nullptr;
+  auto store = v8::ArrayBuffer::NewBackingStore(data, size, v8::BackingStore::EmptyDeleter, nullptr);
+  auto destroy = [owner = std::move(owner)](v8::BackingStore* store) mutable {
+    delete store;
     owner.reset();
   };
-  return v8.new_buffer(v8.isolate(),
-                       {v8.new_store(data, size, v8.empty_deleter, nullptr).release(), std::move(destroy)});
+  const v8::Local<v8::ArrayBuffer> buffer =
+      v8::ArrayBuffer::New(v8::Isolate::GetCurrent(), {store.release(), std::move(destroy)});
+  // A napi_value is the bits of a Local, in Node's own code too.
+  napi_value value;
+  static_assert(sizeof value == sizeof buffer && std::is_trivially_copyable_v<v8::Local<v8::ArrayBuffer> >);
+  memcpy(&value, &buffer, sizeof value);
+  return value;
 }
 
 }  // namespace ipc
+
+#endif

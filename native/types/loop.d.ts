@@ -5,8 +5,9 @@ export interface Loop {
   watch(fd: number, events: number): number
   /** Must come before the descriptor is closed. */
   closeWatcher(fd: number): void
+  /** Counted: each `true` needs its `false`. */
   keepAlive(alive: boolean): void
-  /** Whether the loop would not block on its next turn: an immediate is queued, say. */
+  /** Whether the loop would not block on its next turn: an immediate is queued, say. Always true outside Node. */
   loopHasWork(): boolean
   /** If another thread waits for our CPU while one is idle, moves this thread off it. Its affinity is left as it was. */
   leaveSharedCpu(): boolean
