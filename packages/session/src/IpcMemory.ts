@@ -6,8 +6,8 @@
  */
 import type { Capnp } from "#capnp"
 import { Credentials, SessionError } from "#core"
-import { allOrNothing, type OwnedHandle, quote } from "#core/internal"
-import { type Listener, Waiters } from "#transport/internal"
+import { allOrNothing, type OwnedHandle, quote, Waiters } from "#core/internal"
+import { type Listener } from "#transport/internal"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"

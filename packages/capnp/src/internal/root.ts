@@ -1,5 +1,6 @@
 // Whole messages, as the other packages use them.
-import * as Effect from "effect/Effect"
+import { attempt as attemptAny } from "#core/internal"
+import type * as Effect from "effect/Effect"
 import { type CapnpError, InvalidValue, isCapnpError } from "../CapnpError.ts"
 import { AnyPointerReader } from "./AnyPointerReader.ts"
 import { invalid, isStackOverflow, released } from "./failures.ts"
@@ -13,14 +14,7 @@ import { originOf } from "./StructCodec.ts"
 import { rootOf } from "./type.ts"
 
 /** Runs synchronous code that uses readers or builders. Any other exception is a defect. */
-export const attempt = <A>(run: () => A): Effect.Effect<A, CapnpError> =>
-  Effect.suspend(() => {
-    try {
-      return Effect.succeed(run())
-    } catch (error) {
-      return isCapnpError(error) ? Effect.fail(error) : Effect.die(error)
-    }
-  })
+export const attempt = <A>(run: () => A): Effect.Effect<A, CapnpError> => attemptAny(run, isCapnpError)
 
 /** The members of the top-level union, in order. */
 export const kindsOf = (type: Any): ReadonlyArray<string> => rootOf(type).kinds

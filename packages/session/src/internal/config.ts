@@ -2,7 +2,7 @@
 import { Capnp, CapnpError, CapnpRuntime } from "#capnp"
 import { messageOf } from "#capnp/internal"
 import { Permissions, SessionError } from "#core"
-import { quote, toMillis } from "#core/internal"
+import { attempt, quote, toMillis } from "#core/internal"
 import { defaultSettings, ringsAreSupported, type Settings } from "#transport/internal"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -57,9 +57,7 @@ const reject = (field: string, detail: string): never => {
 
 /** Runs the checks below, which throw. */
 export const checking = <A>(check: () => A): Effect.Effect<A, SessionError.InvalidConfiguration> =>
-  Effect.catchDefect(Effect.sync(check), (thrown) =>
-    thrown instanceof SessionError.InvalidConfiguration ? Effect.fail(thrown) : Effect.die(thrown),
-  )
+  attempt(check, (thrown) => thrown instanceof SessionError.InvalidConfiguration)
 
 /** No `_`, which separates the parts of a resource's name, and short enough for a socket's. */
 export const isAppName = (name: unknown): name is string =>

@@ -1,6 +1,6 @@
 import { CapnpError } from "#capnp"
 import { type SystemError, TransportError } from "#core"
-import { OwnedHandle } from "#core/internal"
+import { catchThrown, OwnedHandle } from "#core/internal"
 import type { StructuredChannel } from "#transport"
 import { makePipe, openEndpoint, openSocketPort, publish, type Token } from "#transport/internal"
 import * as Cause from "effect/Cause"
@@ -88,8 +88,7 @@ export const takeDescriptor = ({ handle }: Pick<MasterMessage, "handle">): numbe
 export const catchMalformed = <A, E, R>(
   effect: Effect.Effect<A, E, R>,
 ): Effect.Effect<A, E | CapnpError.ReadError, R> =>
-  Effect.catchDefect(effect, (thrown) =>
-    thrown instanceof CapnpError.MalformedMessage || thrown instanceof CapnpError.ReadLimitExceeded
-      ? Effect.fail(thrown)
-      : Effect.die(thrown),
+  catchThrown(
+    effect,
+    (thrown) => thrown instanceof CapnpError.MalformedMessage || thrown instanceof CapnpError.ReadLimitExceeded,
   )

@@ -1,5 +1,4 @@
 export * from "./arena.ts"
-export * from "./attempt.ts"
 export * from "./lending/Block.ts"
 export * from "./lending/Lending.ts"
 export * from "./lending/LendingArena.ts"

@@ -1,9 +1,9 @@
 import { native } from "#native"
 import type { Capnp } from "#capnp"
 import { Credentials, SessionError, TransportError } from "#core"
-import { allOrNothing, forkAwaited, pause, quote, within } from "#core/internal"
+import { adoptUnless, allOrNothing, forkAwaited, pause, quote, type Unowned, Waiters, within } from "#core/internal"
 import type { Arena } from "#shm"
-import { type Listener, Waiters } from "#transport/internal"
+import { type Listener } from "#transport/internal"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -35,11 +35,6 @@ const partings: ReadonlyArray<unknown> = [
   "ReceivesFinishedCannotReceive",
   "ObjectShutdownAbortedCompletionHandler",
 ]
-
-interface Admitted {
-  readonly session: Session<Capnp.Any>
-  readonly scope: Scope.Closeable
-}
 
 const appArenas = (
   config: Config,
@@ -73,7 +68,7 @@ const admitClients = Effect.fnUntraced(function* (
   // Open until the accepting fiber has ended: a fiber forked in a closed Scope never starts, and would leak its socket.
   const logIns = yield* Scope.fork(scope, "parallel")
   const room = Semaphore.makeUnsafe(maxPending)
-  const admitted: Array<Admitted> = []
+  const admitted: Array<Unowned<Session<Capnp.Any>>> = []
   const acceptors = new Waiters()
   let isClosed = false
   const isDue = (): boolean => admitted.length > 0 || isClosed
@@ -91,8 +86,8 @@ const admitClients = Effect.fnUntraced(function* (
       const tooLate = (): Effect.Effect<never, LogInError> =>
         Effect.fail(new TransportError.Timeout({ resource, detail: "the log-in is past logInTimeout" }))
       const session = yield* Effect.interruptible(within(admit(host, master, peer), config.logInMillis, tooLate))
-      admitted.push({ session, scope: own })
-      acceptors.wakeOne()
+      admitted.push({ value: session, scope: own })
+      acceptors.wakeAll()
     })
     yield* Scope.provide(logIn, own).pipe(
       Effect.onError((cause) => Effect.andThen(Scope.close(own, Exit.failCause(cause)), room.release(1))),
@@ -118,15 +113,16 @@ const admitClients = Effect.fnUntraced(function* (
     }),
   )
 
-  return Effect.uninterruptibleMask(
-    Effect.fnUntraced(function* (restore) {
-      while (!isDue()) yield* restore(acceptors.waitUnless(isDue))
-      if (isClosed) return yield* new SessionError.ObjectShutdownAbortedCompletionHandler({ resource: server })
-      const { session, scope: own } = admitted.shift()!
-      yield* Effect.addFinalizer((exit) => Scope.close(own, exit))
-      yield* room.release(1)
-      return session
-    }),
+  const woken = acceptors.waitUnless(isDue)
+  return adoptUnless(
+    () => {
+      if (isClosed) return Effect.fail(new SessionError.ObjectShutdownAbortedCompletionHandler({ resource: server }))
+      return admitted.length > 0 ? undefined : woken
+    },
+    () => {
+      Effect.runFork(room.release(1))
+      return admitted.shift()!
+    },
   )
 })
 

@@ -1,9 +1,9 @@
 // A session from the moment that it is open: the same on both sides.
 import type { Capnp } from "#capnp"
 import { SessionError, SharedName, TransportError } from "#core"
-import { attempt } from "#shm/internal"
+import { attempt, takeUnless, Waiters } from "#core/internal"
 import type { StructuredChannel } from "#transport"
-import { duration, printToken, sessionContexts, Waiters } from "#transport/internal"
+import { duration, printToken, sessionContexts } from "#transport/internal"
 import type { NonEmptyArray } from "effect/Array"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
@@ -91,15 +91,14 @@ export const establish = Effect.fnUntraced(function* (
     end === undefined ? Effect.andThen(endOrOtherNews, ended) : Effect.succeed(end),
   )
   const channelOrEnd = waiters.waitUnless(() => incoming.length > 0 || end !== undefined)
-  const nextIncoming: Effect.Effect<
-    NonEmptyArray<IncomingChannel<Capnp.Any>>,
-    SessionEnd | Cause.Done
-  > = Effect.suspend(() => {
-    const next = incoming.shift()
-    if (next !== undefined) return Effect.succeed([next])
-    if (end === undefined) return Effect.andThen(channelOrEnd, nextIncoming)
-    return isCleanEnd(end) ? Cause.done() : Effect.fail(end)
-  })
+  const nextIncoming = takeUnless(
+    (): Effect.Effect<void, SessionEnd | Cause.Done> | undefined => {
+      if (incoming.length > 0) return undefined
+      if (end === undefined) return channelOrEnd
+      return isCleanEnd(end) ? Cause.done() : Effect.fail(end)
+    },
+    (): NonEmptyArray<IncomingChannel<Capnp.Any>> => [incoming.shift()!],
+  )
 
   const opens = Semaphore.makeUnsafe(MAX_OPENS_IN_FLIGHT)
   const openChannel: Session<Capnp.Any>["openChannel"] = Effect.fn("Session.openChannel")(function* (options = {}) {

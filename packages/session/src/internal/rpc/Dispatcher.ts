@@ -1,6 +1,6 @@
 // The client's side of RPC: which channel a request goes out on, and who gets its answers.
 import { TransportError } from "#core"
-import { Waiters } from "#transport/internal"
+import { Waiters } from "#core/internal"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"

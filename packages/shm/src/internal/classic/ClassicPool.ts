@@ -1,4 +1,4 @@
-import { errno, pause } from "#core/internal"
+import { attempt, errno, pause, quietly } from "#core/internal"
 import { native } from "#native"
 import * as Effect from "effect/Effect"
 import {
@@ -10,7 +10,6 @@ import {
   type ShmBipcMiscLibraryError,
 } from "../../ShmError.ts"
 import { census } from "../census.ts"
-import { attempt, quietly } from "../attempt.ts"
 import type { BorrowedPool } from "../lending/BorrowedPool.ts"
 import { type Mapping, roundUp } from "../mapping.ts"
 import { OffsetMap } from "../OffsetMap.ts"

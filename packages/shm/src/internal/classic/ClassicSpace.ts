@@ -1,5 +1,4 @@
-import type { FreshRegion } from "#core/internal"
-import { quietly } from "../attempt.ts"
+import { type FreshRegion, quietly } from "#core/internal"
 import { type Exposure, revokeAll } from "../Exposure.ts"
 import type { Mapping } from "../mapping.ts"
 import type { Codec } from "../objects/Codec.ts"

@@ -1,3 +1,4 @@
+import { settle, Waiters, within } from "#core/internal"
 import * as Effect from "effect/Effect"
 import { InvalidUse, LendingFailed, Released } from "../../ShmError.ts"
 import { census } from "../census.ts"
@@ -57,7 +58,7 @@ export class Lending implements Lender {
   private readonly options: LendingOptions
   private readonly accounts = new Map<LendingArena, Account>()
   private readonly pools = new Map<number, LentPool>()
-  private readonly waiters = new Set<() => void>()
+  private readonly waiters = new Waiters()
   /** Whether the peer has gone, or this side has closed. */
   ended = false
   private stopped = false
@@ -146,7 +147,7 @@ export class Lending implements Lender {
     const pool = this.pools.get(poolId)
     if (pool?.state !== "announced") return
     pool.state = ok ? "accepted" : "refused"
-    this.wake()
+    this.waiters.wakeAllSoon()
   }
 
   /** Takes the descriptor, whatever the outcome. */
@@ -181,7 +182,7 @@ export class Lending implements Lender {
   /** The session is over, though a frozen peer may yet read its loans. Nothing more waits for it to take a pool. */
   stopLending(): void {
     this.stopped = true
-    this.wake()
+    this.waiters.wakeAllSoon()
   }
 
   /** The peer reads no more, so all our loans come back. What we borrowed stays readable. */
@@ -206,12 +207,12 @@ export class Lending implements Lender {
     const state = this.pools.get(pool.id)?.state
     if (!this.pools.delete(pool.id)) return
     if (state !== "refused") this.link.removePool(arena.id, pool.id)
-    this.wake()
+    this.waiters.wakeAllSoon()
   }
 
   /** Its pools are withdrawn together after the last return, since a loan in one may point into any other. */
   arenaClosed(arena: LendingArena): void {
-    this.wake()
+    this.waiters.wakeAllSoon()
     const account = this.accounts.get(arena)
     if (account === undefined || account.loans > 0) return
     this.accounts.delete(arena)
@@ -255,31 +256,25 @@ export class Lending implements Lender {
   private awaitAccepted(blocks: ReadonlyArray<Placed>): Effect.Effect<void, PrepareError> {
     if (blocks.every((block) => this.isReady(block))) return Effect.void
     const isAnswered = ({ poolId }: Placed): boolean => this.pools.get(poolId)?.state !== "announced"
-    return Effect.callback((resume) => {
-      const { timeoutMillis = 60_000 } = this.options
-      const stop = (): void => {
-        clearTimeout(timer)
-        this.waiters.delete(check)
-      }
-      const check = (otherwise?: LendingFailed): void => {
-        const error = blocks.map((block) => this.objection(block)).find((found) => found !== undefined)
-        const ready = error === undefined && blocks.every(isAnswered)
-        if (!ready && (error ?? otherwise) === undefined) return
-        stop()
-        resume(ready ? Effect.void : Effect.fail((error ?? otherwise)!))
-      }
-      // An answer that came while our own event loop was blocked is read before the immediate runs.
-      const giveUp = (): void => check(this.failure(`the peer did not accept a pool within ${timeoutMillis} ms`))
-      const timer = setTimeout(() => setImmediate(giveUp), timeoutMillis)
-      this.waiters.add(check)
-      check()
-      return Effect.sync(stop)
+    const objection = (): PrepareError | undefined =>
+      blocks.map((block) => this.objection(block)).find((found) => found !== undefined)
+    const isSettled = (): boolean => objection() !== undefined || blocks.every(isAnswered)
+    const { timeoutMillis = 60_000 } = this.options
+    const settled = Effect.whileLoop({
+      while: () => !isSettled(),
+      body: () => this.waiters.waitUnless(isSettled),
+      step: () => {},
     })
-  }
-
-  /** Later, so that no fiber runs inside an allocation that is draining the link. */
-  private wake(): void {
-    for (const waiter of this.waiters) queueMicrotask(waiter)
+    // An answer that came while our own event loop was blocked is read before `settle` is over.
+    return Effect.flatMap(
+      within(settled, timeoutMillis, () => settle),
+      () => {
+        const error = isSettled()
+          ? objection()
+          : this.failure(`the peer did not accept a pool within ${timeoutMillis} ms`)
+        return error === undefined ? Effect.void : Effect.fail(error)
+      },
+    )
   }
 
   private end(peerMayRead: boolean): void {
@@ -295,6 +290,6 @@ export class Lending implements Lender {
         for (let left = count; left > 0; left--) block.drop()
       }
     }
-    this.wake()
+    this.waiters.wakeAllSoon()
   }
 }

@@ -1,9 +1,9 @@
+import { attempt, Waiters } from "#core/internal"
 import { native } from "#native"
 import * as Effect from "effect/Effect"
 import { identity } from "effect/Function"
 import { totalmem } from "node:os"
 import { ArenaFull, InvalidUse, type NoSpace, Released } from "../../ShmError.ts"
-import { attempt } from "../attempt.ts"
 import { census } from "../census.ts"
 import { type MapError, roundUp } from "../mapping.ts"
 import { Block } from "./Block.ts"
@@ -71,7 +71,7 @@ export class LendingArena {
   private readonly idleMillis: number
   private readonly pages = new PageHeap()
   private readonly grains = new FreeLists<Chunk>(GRAIN)
-  private readonly waiters = new Set<() => void>()
+  private readonly waiters = new Waiters()
   private wakes = 0
   /** Set during an attempt of `whenRoom`, whose undoing must not wake the others: they would wake it in turn. */
   private retrying = false
@@ -204,28 +204,12 @@ export class LendingArena {
   }
 
   private wokenSince(wakes: number): Effect.Effect<void> {
-    return Effect.callback((resume) => {
-      if (this.wakes !== wakes) return resume(Effect.void)
-      // What will make room is a peer's return, and listening for those does not keep the process alive.
-      const keepAlive = this.lenders.size > 0 ? setInterval(() => {}, 2 ** 31 - 1) : undefined
-      const waiter = (): void => {
-        clearInterval(keepAlive)
-        resume(Effect.void)
-      }
-      this.waiters.add(waiter)
-      return Effect.sync(() => {
-        clearInterval(keepAlive)
-        this.waiters.delete(waiter)
-      })
-    })
+    return this.waiters.waitUnless(() => this.wakes !== wakes)
   }
 
-  /** Later, because a fiber resumes at once, and would allocate in the middle of whatever is freeing. */
   private wake(): void {
     this.wakes = (this.wakes + 1) | 0
-    if (this.waiters.size === 0) return
-    for (const waiter of this.waiters) queueMicrotask(waiter)
-    this.waiters.clear()
+    this.waiters.wakeAllSoon()
   }
 
   private takeGrainsSlowly(size: number): Extent<Chunk> {

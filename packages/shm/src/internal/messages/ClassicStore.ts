@@ -1,4 +1,4 @@
-import { quietly } from "../attempt.ts"
+import { quietly } from "#core/internal"
 import { type ClassicPool, countOffset } from "../classic/ClassicPool.ts"
 import { afterViews, ClassicRegion, ClassicSpace } from "../classic/ClassicSpace.ts"
 import { classicHandle, handleData } from "../handle.ts"

@@ -1,8 +1,8 @@
+import { attempt } from "#core/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { Shared } from "../../Arena.ts"
 import { InvalidUse } from "../../ShmError.ts"
-import { attempt } from "../attempt.ts"
 import type { Codec } from "./Codec.ts"
 import type { Space } from "./Space.ts"
 

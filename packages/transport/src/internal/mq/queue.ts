@@ -1,12 +1,12 @@
 import { TransportError } from "#core"
-import { errno, within } from "#core/internal"
+import { Detour, errno, takeUnless, Waiters, within } from "#core/internal"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import * as Result from "effect/Result"
 import type { MessageQueue, QueueError, TimedError, TryError, WaitError } from "../../MessageQueue.ts"
 import { isBytes, noBytes } from "../pipe/bytes.ts"
 import { duration, invalid } from "../pipe/options.ts"
 import { shouldYield, spend } from "../pipe/turn.ts"
-import { Waiters } from "../pipe/Waiters.ts"
 import { type Handle, RECEIVE, SEND, type Side, WOULD_BLOCK } from "./Handle.ts"
 
 const handles = new WeakMap<MessageQueue, Handle>()
@@ -16,8 +16,16 @@ export const handleOf = (queue: MessageQueue): Effect.Effect<Handle, TransportEr
   return handle === undefined ? invalid("queue", "it must come from PosixMq or BipcMq") : Effect.succeed(handle)
 }
 
-/** One try at a call. Undefined if it would have to wait. */
-type Attempt<A, E = never> = () => Effect.Effect<A, E | QueueError> | undefined
+/** One try at a call: its result or its failure. Undefined if it would have to wait. */
+type Attempt<A, E = never> = () => Result.Result<A, E | QueueError> | undefined
+
+/** A queue cannot be looked at without taking from it, so obstacles show only in the attempt. */
+const valueOr = <A, E>(attempt: Attempt<A, E>, wait: () => Effect.Effect<void, unknown>): A => {
+  const outcome = attempt()
+  if (outcome === undefined) throw new Detour(wait())
+  if (Result.isFailure(outcome)) throw new Detour(Effect.fail(outcome.failure))
+  return outcome.success
+}
 
 /** Runs attempts on one side of a queue, in each of the three manners. */
 class Direction {
@@ -36,27 +44,21 @@ class Direction {
   }
 
   /** Turns what a call on the handle returned into an attempt's outcome. */
-  outcome<A>(result: number, value: (result: number) => A): Effect.Effect<A, QueueError> | undefined {
+  outcome<A>(result: number, value: (result: number) => A): Result.Result<A, QueueError> | undefined {
     if (result === WOULD_BLOCK) return undefined
-    if (result < 0) return Effect.fail(this.#handle.errorFor(result, this.#side))
-    return Effect.succeed(value(result))
+    return result < 0 ? Result.fail(this.#handle.errorFor(result, this.#side)) : Result.succeed(value(result))
   }
 
   now<A, E>(attempt: Attempt<A, E>): Effect.Effect<A, E | TryError> {
     const { resource } = this.#handle
-    return Effect.suspend(
-      (): Effect.Effect<A, E | TryError> =>
-        this.#refusal() ?? attempt() ?? Effect.fail(new TransportError.SyncIoWouldBlock({ resource })),
+    return takeUnless<A, E | TryError>(
+      () => this.#refusal(),
+      () => valueOr(attempt, () => Effect.fail(new TransportError.SyncIoWouldBlock({ resource }))),
     )
   }
 
   waiting<A, E>(attempt: Attempt<A, E>): Effect.Effect<A, E | WaitError> {
-    const { resource } = this.#handle
-    const again = (): Effect.Effect<A, E | WaitError> => {
-      if (this.#interrupted) return Effect.fail(new TransportError.Interrupted({ resource }))
-      return this.#refusal() ?? attempt() ?? Effect.flatMap(this.#woken, again)
-    }
-    return Effect.suspend(() => (shouldYield() ? Effect.flatMap(Effect.yieldNow, again) : again()))
+    return this.#until(attempt, () => this.#woken)
   }
 
   // Only the waiting is raced, so that a message is never taken by the loser.
@@ -64,18 +66,11 @@ class Direction {
     const { resource } = this.#handle
     return Effect.flatMap(duration(resource, "timeout", timeout), (millis) => {
       const deadline = performance.now() + millis
-      const again = (): Effect.Effect<A, E | TimedError> => {
-        if (this.#interrupted) return Effect.fail(new TransportError.Interrupted({ resource }))
-        const outcome = this.#refusal() ?? attempt()
-        if (outcome !== undefined) return outcome
+      return this.#until(attempt, () => {
         const left = deadline - performance.now()
         if (left <= 0) return Effect.fail(new TransportError.Timeout({ resource, detail: `after ${millis} ms` }))
-        return Effect.flatMap(
-          within(this.#woken, Math.ceil(left), () => Effect.void),
-          again,
-        )
-      }
-      return shouldYield() ? Effect.flatMap(Effect.yieldNow, again) : again()
+        return within(this.#woken, Math.ceil(left), () => Effect.void)
+      })
     })
   }
 
@@ -86,6 +81,20 @@ class Direction {
       if (interrupted) this.#waiters.wakeAll()
       return true
     })
+  }
+
+  #until<A, E, Late>(
+    attempt: Attempt<A, E>,
+    wait: () => Effect.Effect<void, Late>,
+  ): Effect.Effect<A, E | Late | WaitError> {
+    const { resource } = this.#handle
+    return takeUnless<A, E | Late | WaitError>(
+      () => {
+        if (this.#interrupted) return Effect.fail(new TransportError.Interrupted({ resource }))
+        return this.#refusal() ?? (shouldYield() ? Effect.yieldNow : undefined)
+      },
+      () => valueOr(attempt, wait),
+    )
   }
 
   #refusal(): Effect.Effect<never, TransportError.InvalidArgument> | undefined {
@@ -105,12 +114,15 @@ export const makeQueue = (handle: Handle): MessageQueue => {
   const transfer =
     <A>(direction: Direction, bytes: Uint8Array, call: () => number, value: (result: number) => A) =>
     (): ReturnType<Attempt<A, SizeError>> => {
-      if (!isBytes(bytes)) return invalid(resource, "a message or a buffer must be a Uint8Array")
+      if (!isBytes(bytes)) {
+        const detail = "a message or a buffer must be a Uint8Array"
+        return Result.fail(new TransportError.InvalidArgument({ resource, detail }))
+      }
       const result = call()
       spend(direction === sends ? bytes.length : Math.max(result, 0))
       if (result !== -errno.EMSGSIZE) return direction.outcome(result, value)
       const detail = `${bytes.length} bytes were given, and the message size is ${messageSize}`
-      return Effect.fail(new TransportError.MqMessageSizeOverOrUnderflow({ resource, detail }))
+      return Result.fail(new TransportError.MqMessageSizeOverOrUnderflow({ resource, detail }))
     }
   const put = (message: Uint8Array): Attempt<void, SizeError> =>
     transfer(sends, message, () => handle.send(message, 0, message.length), ignore)
@@ -128,7 +140,7 @@ export const makeQueue = (handle: Handle): MessageQueue => {
       const count = handle.count()
       return direction.outcome(count === starved ? WOULD_BLOCK : count, ignore)
     }
-  const size = Effect.suspend(() => receives.outcome(handle.count(), Number)!)
+  const size = Effect.suspend(() => Effect.fromResult(receives.outcome(handle.count(), Number)!))
 
   const queue: MessageQueue = {
     kind: handle.backend.kind,

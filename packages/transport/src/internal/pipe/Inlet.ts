@@ -1,5 +1,5 @@
 import { TransportError } from "#core"
-import { closeHandles, type HandleOwner } from "#core/internal"
+import { closeHandles, type HandleOwner, Waiters } from "#core/internal"
 import type * as Effect from "effect/Effect"
 import type { PipeEnd } from "../../Pipe.ts"
 import { closeDescriptors, type Descriptors, noBytes } from "./bytes.ts"
@@ -7,7 +7,6 @@ import { IdleTimer, type Watched } from "./IdleTimer.ts"
 import { Slab } from "./Slab.ts"
 import { Spin, type Spinnable } from "./Spin.ts"
 import { traffic } from "./traffic.ts"
-import { Waiters } from "./Waiters.ts"
 
 const DISCARDS_PER_TURN = 1024
 

@@ -1,10 +1,10 @@
 import { TransportError } from "#core"
+import { Waiters } from "#core/internal"
 import * as Effect from "effect/Effect"
 import * as MutableList from "effect/MutableList"
 import type { PipeBroken } from "../../Pipe.ts"
 import { closeDescriptors, copyOf, type Descriptors, noBytes } from "./bytes.ts"
 import { traffic } from "./traffic.ts"
-import { Waiters } from "./Waiters.ts"
 
 export const BLOB = 1
 export const PING = 2

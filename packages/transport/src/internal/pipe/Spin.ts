@@ -1,7 +1,8 @@
 import { performance } from "node:perf_hooks"
 import { Backoff } from "./Backoff.ts"
-import { enlist, type Spinning, wastedMillis } from "./spinner.ts"
+import { enlist, type Spinning } from "./spinner.ts"
 import { stepAside } from "./stepAside.ts"
+import { thread } from "./thread.ts"
 
 export interface Spinnable {
   /** Whether there is input, or a failure. */
@@ -72,7 +73,7 @@ export class Spin implements Spinning {
   hit(): void {
     this.#listed = false
     if (!this.#isUnearned) {
-      const spent = this.#since === 0 ? 0 : wastedMillis() - this.#wastedBefore
+      const spent = this.#since === 0 ? 0 : thread.wastedMillis - this.#wastedBefore
       this.#savedMillis = Math.max(0, Math.min(this.#savedMillis + SAVED_MILLIS - spent, this.#longestMillis))
       this.#backoff.succeeded()
     }
@@ -82,10 +83,10 @@ export class Spin implements Spinning {
   givesUp(now: number): boolean {
     if (this.#since === 0) {
       this.#since = now
-      this.#wastedBefore = wastedMillis()
+      this.#wastedBefore = thread.wastedMillis
     }
     const budget = Math.min(PROBE_MILLIS + this.#savedMillis, this.#longestMillis)
-    if (wastedMillis() - this.#wastedBefore < budget && now - this.#since < LONGEST_LISTED_MILLIS) return false
+    if (thread.wastedMillis - this.#wastedBefore < budget && now - this.#since < LONGEST_LISTED_MILLIS) return false
     this.#savedMillis = 0
     if (budget > 0 && !this.target.check() && stepAside(now)) {
       this.#since = 0

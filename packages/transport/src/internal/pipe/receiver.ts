@@ -1,5 +1,5 @@
 import { TransportError } from "#core"
-import { OwnedHandle } from "#core/internal"
+import { OwnedHandle, takeUnless } from "#core/internal"
 import type { NonEmptyArray } from "effect/Array"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
@@ -17,8 +17,12 @@ export type Inlets = readonly [blobs: Inlet, handles: Inlet | undefined]
 
 export const inletsOf = (receiver: BlobReceiver): Inlets | undefined => (receiver as { [InletsId]?: Inlets })[InletsId]
 
-/** Takes the frame at hand, or leaves it and fails. */
-type Take<A> = (inlet: Inlet) => Effect.Effect<A, ReceiveError>
+/** A way to take the frame at hand. */
+interface Taker<A> {
+  /** The failure, if it cannot be taken in this way. It then stays in the pipe. */
+  readonly refuse: (inlet: Inlet) => Effect.Effect<never, ReceiveError> | undefined
+  readonly take: (inlet: Inlet) => A
+}
 
 const CHUNK_BLOBS = 256
 const CHUNK_BYTES = 256 * 1024
@@ -30,47 +34,54 @@ const copyOut = (inlet: Inlet): Uint8Array => {
   return blob
 }
 
-const notABlob = ({ resource }: Inlet): Effect.Effect<never, ReceiveError> =>
-  Effect.fail(new TransportError.BlobReceiverGotNonBlob({ resource }))
+const unlessBlob: Taker<unknown>["refuse"] = ({ descriptors, resource }) =>
+  descriptors === undefined ? undefined : Effect.fail(new TransportError.BlobReceiverGotNonBlob({ resource }))
 
-const takeBlob: Take<Uint8Array> = (inlet) =>
-  inlet.descriptors === undefined ? Effect.succeed(copyOut(inlet)) : notABlob(inlet)
+const asBlob: Taker<Uint8Array> = { refuse: unlessBlob, take: copyOut }
 
-const takeBlobs: Take<NonEmptyArray<Uint8Array>> = (inlet) => {
-  if (inlet.descriptors !== undefined) return notABlob(inlet)
-  let bytes = inlet.length
-  const blobs: NonEmptyArray<Uint8Array> = [copyOut(inlet)]
-  while (blobs.length < CHUNK_BLOBS && bytes < CHUNK_BYTES && inlet.peek() && inlet.descriptors === undefined) {
-    bytes += inlet.length
-    blobs.push(copyOut(inlet))
-  }
-  if (blobs.length > 1 && blobs.length < CHUNK_BLOBS && bytes < CHUNK_BYTES) inlet.spin.linger()
-  return Effect.succeed(blobs)
+const asBlobs: Taker<NonEmptyArray<Uint8Array>> = {
+  refuse: unlessBlob,
+  take: (inlet) => {
+    let bytes = inlet.length
+    const blobs: NonEmptyArray<Uint8Array> = [copyOut(inlet)]
+    while (blobs.length < CHUNK_BLOBS && bytes < CHUNK_BYTES && inlet.peek() && inlet.descriptors === undefined) {
+      bytes += inlet.length
+      blobs.push(copyOut(inlet))
+    }
+    if (blobs.length > 1 && blobs.length < CHUNK_BLOBS && bytes < CHUNK_BYTES) inlet.spin.linger()
+    return blobs
+  },
 }
 
-const takeInto =
-  (target: Uint8Array): Take<number> =>
-  (inlet) => {
-    const { resource, start, length } = inlet
+const into = (target: Uint8Array): Taker<number> => ({
+  refuse: (inlet) => {
+    const { resource, length } = inlet
     if (!isBytes(target)) return invalid(resource, "the buffer must be a Uint8Array")
-    if (inlet.descriptors !== undefined) return notABlob(inlet)
-    if (length > target.length) {
-      const detail = `the blob has ${length} bytes, and the buffer ${target.length}`
-      return Effect.fail(new TransportError.MessageSizeExceedsUserStorage({ resource, detail }))
-    }
+    if (inlet.descriptors !== undefined || length <= target.length) return unlessBlob(inlet)
+    const detail = `the blob has ${length} bytes, and the buffer ${target.length}`
+    return Effect.fail(new TransportError.MessageSizeExceedsUserStorage({ resource, detail }))
+  },
+  take: (inlet) => {
+    const { start, length } = inlet
     copyBytes(target, 0, inlet.bytes, start, start + length)
     spend(length)
     inlet.advance()
-    return Effect.succeed(length)
-  }
+    return length
+  },
+})
 
-const takeHandle: Take<IncomingHandle> = (inlet) => {
-  const [fd, ...surplus] = inlet.descriptors ?? []
-  // Only a structured channel sends several, and reading one as blobs is a mistake already.
-  closeDescriptors(surplus)
-  const handle = fd === undefined ? undefined : new OwnedHandle(fd, inlet.handles)
-  return Effect.succeed({ handle, blob: copyOut(inlet) })
+const asHandle: Taker<IncomingHandle> = {
+  refuse: () => undefined,
+  take: (inlet) => {
+    const [fd, ...surplus] = inlet.descriptors ?? []
+    // Only a structured channel sends several, and reading one as blobs is a mistake already.
+    closeDescriptors(surplus)
+    const handle = fd === undefined ? undefined : new OwnedHandle(fd, inlet.handles)
+    return { handle, blob: copyOut(inlet) }
+  },
 }
+
+const asHandles: Taker<NonEmptyArray<IncomingHandle>> = { ...asHandle, take: (inlet) => [asHandle.take(inlet)] }
 
 const unavailable = (inlet: Inlet): Effect.Effect<never, ReceiveError> | undefined => {
   if (inlet.failure !== undefined) return Effect.fail(inlet.failure)
@@ -78,28 +89,34 @@ const unavailable = (inlet: Inlet): Effect.Effect<never, ReceiveError> | undefin
   return invalid(inlet.resource, "a structured channel reads this pipe, or it is closing")
 }
 
-const waiting = <A>(inlet: Inlet, take: Take<A>): Effect.Effect<A, ReceiveError> => {
-  const attempt = (): Effect.Effect<A, ReceiveError> =>
-    inlet.consumer === undefined && (inlet.peek() || (inlet.waiters.size === 0 && inlet.handOver()))
-      ? take(inlet)
-      : (unavailable(inlet) ?? later)
-  const later = Effect.flatMap(inlet.notified, attempt)
-  return Effect.suspend(() => (shouldYield() ? Effect.flatMap(Effect.yieldNow, attempt) : attempt()))
-}
+const waiting = <A>(inlet: Inlet, { refuse, take }: Taker<A>): Effect.Effect<A, ReceiveError> =>
+  takeUnless(
+    (): Effect.Effect<void, ReceiveError> | undefined => {
+      if (shouldYield()) return Effect.yieldNow
+      const hasFrame = inlet.consumer === undefined && (inlet.peek() || (inlet.waiters.size === 0 && inlet.handOver()))
+      return hasFrame ? refuse(inlet) : (unavailable(inlet) ?? inlet.notified)
+    },
+    () => take(inlet),
+  )
 
 const chunks = (inlet: Inlet): Effect.Effect<NonEmptyArray<Uint8Array>, ReceiveError> => {
-  const next = waiting(inlet, takeBlobs)
+  const next = waiting(inlet, asBlobs)
   const afterLingering = Effect.andThen(inlet.notified, next)
   return Effect.suspend(() => (inlet.spin.isLingering ? afterLingering : next))
 }
 
-const immediate = <A>(inlet: Inlet, take: Take<A>): Effect.Effect<A, ReceiveError | TransportError.SyncIoWouldBlock> =>
-  Effect.suspend((): Effect.Effect<A, ReceiveError | TransportError.SyncIoWouldBlock> => {
-    // A poll may read ahead, and then the event loop has nothing left to wake the others with.
-    if (inlet.waiters.size > 0) queueMicrotask(() => inlet.notify())
-    if (inlet.consumer === undefined && inlet.poll()) return take(inlet)
-    return unavailable(inlet) ?? Effect.fail(new TransportError.SyncIoWouldBlock({ resource: inlet.resource }))
-  })
+type TryError = ReceiveError | TransportError.SyncIoWouldBlock
+
+const immediate = <A>(inlet: Inlet, { refuse, take }: Taker<A>): Effect.Effect<A, TryError> =>
+  takeUnless(
+    (): Effect.Effect<never, TryError> | undefined => {
+      // A poll may read ahead, and then the event loop has nothing left to wake the others with.
+      if (inlet.waiters.size > 0) queueMicrotask(() => inlet.notify())
+      if (inlet.consumer === undefined && inlet.poll()) return refuse(inlet)
+      return unavailable(inlet) ?? Effect.fail(new TransportError.SyncIoWouldBlock({ resource: inlet.resource }))
+    },
+    () => take(inlet),
+  )
 
 const isGraceful = (error: { readonly _tag: string }): boolean =>
   error._tag === ("ReceivesFinishedCannotReceive" satisfies PipeEnd["_tag"])
@@ -114,10 +131,10 @@ export const makeReceiver = (inlets: Inlets): BlobReceiver => {
   const [inlet] = inlets
   const receiver: BlobReceiver = {
     maxBlobSize: inlet.maxBlobSize,
-    receive: waiting(inlet, takeBlob),
-    tryReceive: immediate(inlet, takeBlob),
-    receiveInto: (target) => waiting(inlet, takeInto(target)),
-    tryReceiveInto: (target) => immediate(inlet, takeInto(target)),
+    receive: waiting(inlet, asBlob),
+    tryReceive: immediate(inlet, asBlob),
+    receiveInto: (target) => waiting(inlet, into(target)),
+    tryReceiveInto: (target) => immediate(inlet, into(target)),
     blobs: untilClosed(chunks(inlet)),
     idleTimeout: (after = "5 seconds") =>
       Effect.flatMap(period(inlet.resource, after), (millis) => {
@@ -130,17 +147,14 @@ export const makeReceiver = (inlets: Inlets): BlobReceiver => {
 
 export const makeHandleReceiver = (inlets: Inlets): HandleReceiver => {
   const [{ resource }, inlet] = inlets
-  const using = <E>(
-    how: (inlet: Inlet, take: Take<IncomingHandle>) => Effect.Effect<IncomingHandle, E>,
-  ): Effect.Effect<IncomingHandle, E | TransportError.InvalidArgument> =>
-    inlet === undefined
-      ? Effect.suspend(() => invalid(resource, "this channel has no pipe for descriptors"))
-      : how(inlet, takeHandle)
-  const receiveHandle = using<ReceiveError>(waiting)
+  if (inlet === undefined) {
+    const none = Effect.suspend(() => invalid(resource, "this channel has no pipe for descriptors"))
+    return { ...makeReceiver(inlets), receiveHandle: none, tryReceiveHandle: none, handles: untilClosed(none) }
+  }
   return {
     ...makeReceiver(inlets),
-    receiveHandle,
-    tryReceiveHandle: using(immediate),
-    handles: untilClosed(Effect.map(receiveHandle, (message): NonEmptyArray<IncomingHandle> => [message])),
+    receiveHandle: waiting(inlet, asHandle),
+    tryReceiveHandle: immediate(inlet, asHandle),
+    handles: untilClosed(waiting(inlet, asHandles)),
   }
 }

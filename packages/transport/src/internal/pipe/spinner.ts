@@ -1,6 +1,7 @@
 // One loop spins for every pipe of this thread, so that many pipes cost no more than one and none starves another.
 import { native } from "#native"
 import { performance } from "node:perf_hooks"
+import { thread } from "./thread.ts"
 import { turnIsDue } from "./turn.ts"
 
 /** A pipe on the spinner's list. It leaves the list with a hit, or by giving up. */
@@ -15,17 +16,12 @@ export interface Spinning {
 
 const SWEEPS_PER_LOOK = 16
 
-const spinning: Array<Spinning> = []
-let scheduled = false
-let wasted = 0
-
-/** A clock that runs only while we spin in vain. Time spent serving one pipe is no waste for the others. */
-export const wastedMillis = (): number => wasted
+const { spinning } = thread
 
 export const enlist = (spin: Spinning): void => {
   spinning.push(spin)
-  if (scheduled) return
-  scheduled = true
+  if (thread.isSpinnerScheduled) return
+  thread.isSpinnerScheduled = true
   runAfterMicrotasks()
 }
 
@@ -55,7 +51,7 @@ const giveUpOverdue = (now: number): void => {
 const spinOnce = (): (() => void) => {
   for (let before = 0, now = 0; ; before = now) {
     now = performance.now()
-    if (before !== 0) wasted += now - before
+    if (before !== 0) thread.wastedMillis += now - before
     if (turnIsDue(now)) return runAfterTurn
     giveUpOverdue(now)
     if (spinning.length === 0 || sweep(now)) return runAfterMicrotasks
@@ -70,8 +66,8 @@ const run = (): void => {
   try {
     next = spinOnce()
   } finally {
-    scheduled = spinning.length > 0
-    if (scheduled) next()
+    thread.isSpinnerScheduled = spinning.length > 0
+    if (thread.isSpinnerScheduled) next()
   }
 }
 

@@ -2,6 +2,7 @@ import { native } from "#native"
 import { performance } from "node:perf_hooks"
 import { Backoff } from "../pipe/Backoff.ts"
 import { DENSE_MILLIS_PER_MESSAGE } from "../pipe/stepAside.ts"
+import { thread } from "../pipe/thread.ts"
 import { traffic } from "../pipe/traffic.ts"
 import { spend } from "../pipe/turn.ts"
 import type { RingReader } from "./RingReader.ts"
@@ -19,14 +20,12 @@ const EXCHANGE_BYTES = 32 * 1024
 /** A message and what goes with it, such as the return of a loan. */
 const MAX_BLOBS_PER_WAKE = 8
 
-let lastWake = 0
-let sentByLastWake = 0
-
 /** Dense traffic does better by spinning on two CPUs, which yielding would keep it from finding out. */
 const isLoneWake = (now: number): boolean => {
-  const isLone = now - lastWake >= DENSE_MILLIS_PER_MESSAGE && traffic.blobsSent - sentByLastWake <= MAX_BLOBS_PER_WAKE
-  lastWake = now
-  sentByLastWake = traffic.blobsSent
+  const isLone =
+    now - thread.lastWake >= DENSE_MILLIS_PER_MESSAGE && traffic.blobsSent - thread.sentByLastWake <= MAX_BLOBS_PER_WAKE
+  thread.lastWake = now
+  thread.sentByLastWake = traffic.blobsSent
   return isLone
 }
 

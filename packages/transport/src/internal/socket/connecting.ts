@@ -1,13 +1,12 @@
 import { native } from "#native"
 import { type Credentials, type SystemError, TransportError } from "#core"
-import { checked, errno, pause, quote, systemError } from "#core/internal"
+import { checked, errno, hold, letGo, pause, quote, systemError, Waiters } from "#core/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { AcceptError, Acceptor, Connection, OpenError, Options } from "../../Pipe.ts"
-import { hold, letGo } from "../pipe/keepAlive.ts"
 import { invalid, settingsOf } from "../pipe/options.ts"
 import { makeConnection } from "../pipe/Port.ts"
-import { Waiters } from "../pipe/Waiters.ts"
+import { acceptFrom } from "./accepting.ts"
 import { type OpenPort, watch } from "./socketPort.ts"
 
 const MAX_NAME_BYTES = 107
@@ -102,7 +101,10 @@ export const endpoints = (noun: string, open: OpenPort): Endpoints => {
   return {
     listen: (name, options) =>
       Effect.flatMap(prepare(name, options), ({ resource, adopt }) =>
-        Effect.map(listenRaw(name, resource), (listener) => ({ name, accept: listener.accept(adopt) })),
+        listenRaw(name, resource).pipe(
+          Effect.flatMap((listener) => acceptFrom(listener, adopt)),
+          Effect.map((accept) => ({ name, accept })),
+        ),
       ),
     connect: (name, options) =>
       Effect.flatMap(prepare(name, options), ({ resource, adopt }) => connectRaw(name, resource, adopt)),

@@ -1,8 +1,8 @@
+import { Waiters } from "#core/internal"
 import type { NonEmptyArray } from "effect/Array"
 import * as Effect from "effect/Effect"
 import type { ChannelEnd } from "../../StructuredChannel.ts"
 import { shouldYield, spend } from "../pipe/turn.ts"
-import { Waiters } from "../pipe/Waiters.ts"
 import type { Inbox } from "./Inbox.ts"
 import type { Received } from "./Received.ts"
 

@@ -1,8 +1,8 @@
+import { Waiters } from "#core/internal"
 import type { NonEmptyArray } from "effect/Array"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
-import { Waiters } from "../pipe/Waiters.ts"
 import type { Received } from "./Received.ts"
 
 type Stray =

@@ -59,6 +59,11 @@ export class Waiters {
     for (let left = this.size; left > 0; left--) this.wakeOne()
   }
 
+  /** For a caller in the middle of something, such as an allocation, which no fiber may run into. */
+  wakeAllSoon(): void {
+    if (this.size > 0) queueMicrotask(() => this.wakeAll())
+  }
+
   #remove(waiter: Waiter): void {
     if (waiter.previous === undefined) this.#first = waiter.next
     else waiter.previous.next = waiter.next
