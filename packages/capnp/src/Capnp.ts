@@ -6,7 +6,7 @@
  */
 import type * as Effect from "effect/Effect"
 import type * as Schema from "effect/Schema"
-import * as Stream from "effect/Stream"
+import type * as Stream from "effect/Stream"
 import type { CapnpError, InvalidValue, ReadError } from "./CapnpError.ts"
 import * as adapter from "./internal/adapter.ts"
 import { makeAnyPointer } from "./internal/anyPointer.ts"
@@ -15,6 +15,7 @@ import * as mapping from "./internal/fromSchema.ts"
 import type * as Model from "./internal/model.ts"
 import * as root from "./internal/root.ts"
 import { ordinalKey, sized } from "./internal/sized.ts"
+import * as streams from "./internal/streams.ts"
 import { typedArraySchema } from "./internal/toSchema.ts"
 import { rootOf } from "./internal/type.ts"
 
@@ -51,7 +52,7 @@ export type Value<T extends Model.Any> = Model.ValueOf<T>
 export type Init<T extends Model.Any> = Model.InitOf<T>
 
 /**
- * A lazy view of a message. Its properties are getters, so spreading it copies nothing.
+ * A lazy view of a message. Its fields are getters that spreading does not copy: use `toValue` for that.
  *
  * @category type extractors
  * @since 0.1.0
@@ -310,7 +311,7 @@ export const build = <T extends Model.Any>(
   root.attempt(() => framing.serialize((builder) => fill(root.initRoot(type, builder)), options))
 
 /**
- * Opens one framed message for lazy reading. Unless it is packed, nothing is copied and views are of `bytes`.
+ * Opens one message for lazy reading. Unless it is packed, nothing is copied and views are of `bytes`.
  *
  * @category decoding
  * @since 0.1.0
@@ -320,10 +321,13 @@ export const read = <T extends Model.Any>(
   bytes: Uint8Array,
   options?: Model.DecodeOptions,
 ): Effect.Effect<Reader<T>, ReadError> =>
-  root.attempt(() => root.readRoot(type, framing.deserialize(bytes, options))) as Effect.Effect<Reader<T>, ReadError>
+  root.attempt(() => root.readRoot(type, framing.deserialize(type, bytes, options))) as Effect.Effect<
+    Reader<T>,
+    ReadError
+  >
 
 /**
- * Copies one framed message to a plain value.
+ * Copies one message to a plain value.
  *
  * @category decoding
  * @since 0.1.0
@@ -333,13 +337,14 @@ export const decode = <T extends Model.Any>(
   bytes: Uint8Array,
   options?: Model.DecodeOptions,
 ): Effect.Effect<Value<T>, ReadError | InvalidValue> =>
-  root.attempt(() => root.toValue(type, framing.deserialize(bytes, options))) as Effect.Effect<
+  root.attempt(() => root.toValue(type, framing.deserialize(type, bytes, options))) as Effect.Effect<
     Value<T>,
     ReadError | InvalidValue
   >
 
 /**
- * Reads framed messages that follow each other in a stream of bytes, however it is cut into chunks.
+ * Reads framed messages that follow each other in a stream of bytes, however it is cut into chunks. With `flat`, the
+ * whole stream is one message.
  *
  * @category decoding
  * @since 0.1.0
@@ -348,5 +353,4 @@ export const readStream = <T extends Model.Any, E, R>(
   type: T,
   bytes: Stream.Stream<Uint8Array, E, R>,
   options?: Model.DecodeOptions,
-): Stream.Stream<Reader<T>, E | ReadError, R> =>
-  Stream.mapEffect(framing.frames(bytes, options), (frame) => read(type, frame, { ...options, packed: false }))
+): Stream.Stream<Reader<T>, E | ReadError, R> => streams.readStream(type, bytes, options)

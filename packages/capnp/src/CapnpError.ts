@@ -13,9 +13,15 @@ import * as Data from "effect/Data"
  * @category errors
  * @since 0.1.0
  */
-export class MalformedMessage extends Data.TaggedError("MalformedMessage")<{ readonly detail: string }> {
+export class MalformedMessage extends Data.TaggedError("MalformedMessage")<{
+  readonly detail: string
+  /** What to do, where the cause is known. */
+  readonly remedy?: string
+}> {
   override get message(): string {
-    return printable(`Malformed Cap'n Proto message: ${this.detail}. Check that both sides use the same schema`)
+    return printable(
+      `Malformed Cap'n Proto message: ${this.detail}. ${this.remedy ?? "Check that both sides use the same schema"}`,
+    )
   }
 }
 

@@ -25,7 +25,8 @@ const mutate = (random: Random, bytes: Uint8Array) => {
 
 const walk = (value: unknown): void => {
   if (typeof value !== "object" || value === null || ArrayBuffer.isView(value) || !("toJSON" in value)) return
-  Object.values((value as { toJSON(): object }).toJSON()).forEach(walk)
+  const json = (value as { toJSON(): unknown }).toJSON()
+  if (typeof json === "object") Object.values(json ?? {}).forEach(walk)
 }
 
 /** Counts outcomes, and lets through any error that is not ours. */

@@ -104,6 +104,9 @@ describe.skipIf(!hasTool("capnp", "capnproto"))("the generator", () => {
       "legacy.capnp": Buffer.from(simple, "latin1"),
       "pasted.capnp": simple.replace("text @0", "text\u00a0@0"),
       "mac.capnp": simple.replaceAll("\n", "\r"),
+      "swallowed.capnp": "@0xb7a3e1c05d92f847;\r\r# All the rest is one comment.\rstruct B {}\r",
+      "imports legacy.capnp": '@0xb7a3e1c05d92f848; struct B { a @0 :import "legacy.capnp".A; }',
+      "escaped.capnp": '@0xb7a3e1c05d92f847; const name :Text = "Zo\\xeb";',
       "broken.capnp": "@0xb7a3e1c05d92f847;\nstruct B { a @0 :Missing; }",
     })
     const rendered = (name: string) => render({ files: [join(directory, name)] })
@@ -116,6 +119,9 @@ describe.skipIf(!hasTool("capnp", "capnproto"))("the generator", () => {
     expect(await message("legacy.capnp")).toContain("is not UTF-8, from line 3")
     expect(await message("pasted.capnp")).toContain("U+00A0 on line 4")
     expect(await message("mac.capnp")).toContain("bare carriage return")
+    expect(await message("swallowed.capnp")).toContain("bare carriage return")
+    expect(await message("imports legacy.capnp")).toContain('/legacy.capnp" is not UTF-8')
+    expect(await message("escaped.capnp")).toContain("text that is not UTF-8")
     expect(await message("broken.capnp")).toMatch(/broken\.capnp:2:.*Missing/)
     expect(await message("absent.capnp")).toMatch(/^Cannot read ".*absent\.capnp": no such file or directory$/)
   })

@@ -2,6 +2,7 @@ import { printable } from "#core/text"
 import { TerminalCapabilities } from "effect/cli/TerminalCapabilities"
 import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
+import * as Stream from "effect/Stream"
 
 export const formatCount = (count: number): string => String(count).replace(/\B(?=(\d{3})+$)/g, ",")
 
@@ -47,5 +48,15 @@ export const print = <A>(
     // JSON lets through some characters that a terminal acts on. Escaping them leaves the value the same.
     return Console.log(json ? printable(JSON.stringify(result)) : render(result, paint).join("\n"))
   })
+
+/** False if it failed, which `watchOutput` reports unless the reader has merely had enough. */
+const writeOutput = (text: string): Effect.Effect<boolean> =>
+  Effect.callback((resume) => {
+    process.stdout.write(text, (error) => resume(Effect.succeed(!error)))
+  })
+
+/** Prints each text on a line, no faster than standard output takes them, and stops if that is closed. */
+export const printEach = <E, R>(texts: Stream.Stream<string, E, R>): Effect.Effect<void, E, R> =>
+  Stream.runForEachWhile(texts, (text) => writeOutput(`${text}\n`))
 
 export const warn = (message: string): Effect.Effect<void> => Console.error(`effect-ipc: ${message}`)

@@ -36,6 +36,19 @@ describe.concurrent("call", patience, () => {
       const ignored = yield* call({ _tag: "Note", text: "b" }, "--timeout", "0.2")
       expect(ignored).toMatchObject({ status: 1, stderr: expect.stringContaining("did not answer in 0.2 s") })
 
+      const greet = '{"_tag": "Greet", "name": "Zoë"}'
+      const piped = (input: Uint8Array) =>
+        Effect.promise(() => cliFromSource(["call", app, protocol, "Body", "--run-directory", folder], input))
+      for (const input of [Buffer.from(`\uFEFF${greet}`, "utf16le"), Buffer.from(greet, "utf16le").swap16()]) {
+        expect((yield* piped(input)).stdout).toContain("Hello, Zoë")
+      }
+      for (const refused of [
+        yield* piped(Buffer.from(greet, "latin1")),
+        yield* call({ _tag: "Greet", name: "\uFFFD" }),
+      ]) {
+        expect(refused).toMatchObject({ status: 1, stderr: expect.stringContaining("not valid UTF-8") })
+      }
+
       const wrong = yield* call({ _tag: "Greet", name: 1 })
       expect(wrong).toMatchObject({ status: 1, stderr: expect.stringMatching(/^.*does not fit its type.*name.*\n$/) })
     }),

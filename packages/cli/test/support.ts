@@ -50,10 +50,10 @@ export const scratchFolder = () => {
 }
 
 /** Runs the command from source, as a test must if it loads a TypeScript module into it. */
-export const cliFromSource = (args: ReadonlyArray<string>) => {
+export const cliFromSource = (args: ReadonlyArray<string>, input?: Uint8Array) => {
   const source = join(root, "packages/cli/src/bin.ts")
   const { child, done } = launch(process.execPath, ["--conditions=effect-ipc-source", source, ...args])
-  child.stdin.end()
+  child.stdin.end(input)
   return done
 }
 

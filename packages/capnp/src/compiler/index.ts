@@ -7,7 +7,7 @@ import { type CapnpError, InvalidValue } from "../CapnpError.ts"
 import { invalid, isStackOverflow } from "../internal/failures.ts"
 import type { Type } from "../internal/model.ts"
 import { attempt, messageOf } from "../internal/root.ts"
-import { commonDirectory, compile, fileError } from "./compile.ts"
+import { commonDirectory, compile } from "./compile.ts"
 import { CompilerError } from "./CompilerError.ts"
 import type { Compiled } from "./declarations.ts"
 import { emit, type EmitOptions, type GeneratedFile } from "./emit.ts"
@@ -15,6 +15,7 @@ import { initOf, jsonOf } from "./json.ts"
 import { jsonText } from "./jsonText.ts"
 import { Loader } from "./load.ts"
 import { parseRequest } from "./request.ts"
+import { checkNamed, fileError } from "./source.ts"
 
 export { CompilerError, type EmitOptions, type GeneratedFile }
 
@@ -41,7 +42,11 @@ export const plugin = (
   request: Uint8Array,
   options: EmitOptions = {},
 ): Effect.Effect<ReadonlyArray<GeneratedFile>, CompilerError> =>
-  withRequest(request, (compiled) => emit(compiled, options))
+  withRequest(request, (compiled) => compiled.files).pipe(
+    // A plugin runs in the output directory, which is most often that of the schemas.
+    Effect.flatMap((files) => Effect.forEach(files, ({ name }) => checkNamed(name, ["."]))),
+    Effect.andThen(withRequest(request, (compiled) => emit(compiled, options))),
+  )
 
 /** Gives the paths that it wrote. */
 export const writeFiles = (

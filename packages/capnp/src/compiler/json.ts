@@ -5,7 +5,7 @@ import { type Field, type FieldType, isGroup, type Shape } from "../internal/des
 import { invalid } from "../internal/failures.ts"
 import { checkArrayLength } from "../internal/lists.ts"
 import type { Any, AnyPointer } from "../internal/model.ts"
-import { has } from "../internal/root.ts"
+import { has, messageOf } from "../internal/root.ts"
 import { isType, structOf } from "../internal/type.ts"
 import type { EnumDeclaration, JsonOptions, StructDeclaration } from "./declarations.ts"
 import type { Json } from "./jsonText.ts"
@@ -74,6 +74,9 @@ const describedJson = (reader: Fields): Json => {
   return typeof value === "object" ? invalid("a Json.Value", "plain JSON", reader._tag) : ((value ?? null) as Json)
 }
 
+/** An element on the heap, as a tree of entries and then as text, which take several times what its Value would. */
+const jsonWeightOf = (type: Resolved): number => (isType(type) ? 8 * structOf(type).weight : 32)
+
 export const jsonOf = (fieldType: FieldType, value: unknown, field: string): Json => {
   const type = resolve(fieldType)
   if (isType(type)) {
@@ -85,8 +88,11 @@ export const jsonOf = (fieldType: FieldType, value: unknown, field: string): Jso
       ? null
       : invalid(field, "a field with a type, as an AnyPointer has no JSON", value)
   }
-  if (type === "Data" || (typeof type === "object" && "list" in type))
-    checkArrayLength(field, (value as Uint8Array).length)
+  if (type === "Data" || (typeof type === "object" && "list" in type)) {
+    const { length } = value as Uint8Array
+    checkArrayLength(field, length)
+    if (type !== "Data") messageOf(value)?.make(length * jsonWeightOf(resolve(type.list)))
+  }
   if (type === "Data") return Array.from(value as Uint8Array)
   if (typeof type === "string") return typeof value === "bigint" ? String(value) : ((value ?? null) as Json)
   if ("list" in type) return Array.from(value as Iterable<unknown>, (item) => jsonOf(type.list, item, field))

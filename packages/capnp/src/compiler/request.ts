@@ -1,15 +1,18 @@
 // Reads the compiler's CodeGeneratorRequest, with capnp-ts.
+import { quote } from "#core/internal"
 import * as capnp from "capnp-ts"
 import * as std from "capnp-ts/src/std/schema.capnp.js"
+import { isUtf8 } from "node:buffer"
 import { anyPointerFromBase64 } from "../internal/anyPointer.ts"
 import { copyTarget, flatCopy } from "../internal/copy.ts"
-import { deserialize } from "../internal/framing.ts"
+import { deserializeFrame } from "../internal/framing.ts"
 import { HeapRegion } from "../internal/heap.ts"
 import { MessageReader, noLimits, type Segment } from "../internal/MessageReader.ts"
 import type { AnyPointer, Struct } from "../internal/model.ts"
 import { follow } from "../internal/pointers.ts"
 import { has } from "../internal/root.ts"
 import { defineStruct } from "../internal/toSchema.ts"
+import { CompilerError } from "./CompilerError.ts"
 import type {
   Compiled,
   Declaration,
@@ -19,6 +22,7 @@ import type {
   ShapeDeclaration,
   TypeRef,
 } from "./declarations.ts"
+import { bareReturnFault, swallowsLines } from "./source.ts"
 
 /** In the order of schema.capnp's Type union. */
 const primitives: ReadonlyArray<TypeRef & string> = [
@@ -77,7 +81,7 @@ class Request {
   private readonly declarations = new Map<bigint, Declaration | undefined>()
 
   constructor(bytes: Uint8Array) {
-    const framed = deserialize(bytes)
+    const framed = deserializeFrame(bytes, undefined)
     const first = framed.first()
     const flat = flatCopy(bytes.length, (segment, at) => copyTarget(follow(first, first.start), 1, segment, at))
     this.original = new MessageReader([HeapRegion.over(flat)], noLimits).first()
@@ -95,10 +99,14 @@ class Request {
     return node
   }
 
-  /** The Text in a struct's first pointer. capnp-ts refuses bytes that are not UTF-8, which a comment may hold. */
+  /** The Text in a struct's first pointer. */
   private text(owner: capnp.Struct | undefined): string {
     const base64 = owner && this.pointer(owner)
-    return base64 === undefined ? "" : (anyPointerFromBase64(base64).as("Text") as string)
+    if (base64 === undefined) return ""
+    const pointer = anyPointerFromBase64(base64)
+    const text = pointer.as("Text") as string
+    if (isUtf8(pointer.as("Data") as Uint8Array)) return text
+    throw new CompilerError({ detail: `A schema has text that is not UTF-8: ${quote(text)}. Save it as UTF-8` })
   }
 
   /** A struct's first pointer, as a message of its own in base 64. */
@@ -170,8 +178,14 @@ class Request {
     return anyPointer.isUnconstrained() && anyPointer.unconstrained.isCapability() ? undefined : "AnyPointer"
   }
 
+  private doc(owner: capnp.Struct | undefined, file: string): string {
+    const doc = this.text(owner)
+    if (swallowsLines(doc)) throw new CompilerError({ detail: `${quote(file)} ${bareReturnFault}` })
+    return doc
+  }
+
   private memberDocs(id: bigint): Array<string> {
-    return this.sources.get(id)?.members.map((member) => this.text(member)) ?? []
+    return this.sources.get(id)?.members.map((member) => this.doc(member, this.fileOf(this.node(id)).displayName)) ?? []
   }
 
   private shape({ id, struct }: std.Node, scopes: ReadonlyArray<Scope>): ShapeDeclaration {
@@ -199,7 +213,7 @@ class Request {
     const { id } = node
     const file = this.fileOf(node).displayName
     const name = node.displayName.slice(file.length + 1)
-    const common = { id, file, name, doc: this.text(this.sources.get(id)), json: this.json(node.annotations) }
+    const common = { id, file, name, doc: this.doc(this.sources.get(id), file), json: this.json(node.annotations) }
     if (node.isStruct()) {
       const scopes = this.parametersOf(node)
       const { dataWordCount: dataWords, pointerCount: pointers } = node.struct
@@ -226,8 +240,10 @@ class Request {
   }
 
   declarationsIn(id: bigint): Array<Declaration> {
-    return this.node(id)
-      .nestedNodes.toArray()
+    const node = this.node(id)
+    if (node.isFile()) this.doc(this.sources.get(id), node.displayName)
+    return node.nestedNodes
+      .toArray()
       .flatMap((nested) => [this.declaration(nested.id) ?? [], this.declarationsIn(nested.id)].flat())
   }
 }

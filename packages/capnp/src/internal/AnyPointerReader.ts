@@ -1,5 +1,6 @@
 import type { PointerCodec } from "./codec.ts"
-import { copyTarget } from "./copy.ts"
+import { Comparable, Contents, ReaderMark } from "./contents.ts"
+import { copyTarget, flatCopy } from "./copy.ts"
 import { invalid, released } from "./failures.ts"
 import { HeapRegion } from "./heap.ts"
 import { MessageBuilder } from "./MessageBuilder.ts"
@@ -10,13 +11,16 @@ import { isType, rootOf } from "./type.ts"
 /** Finds the codec of a type. It is passed in because that type may hold AnyPointers in turn. */
 type CodecOf = (type: unknown) => PointerCodec
 
-export class AnyPointerReader {
+export class AnyPointerReader extends Comparable {
+  override readonly [ReaderMark]: Contents
   readonly #target: Target | undefined
   readonly #depth: number
   readonly #from: Segment
   readonly #codecOf: CodecOf
 
   constructor(target: Target | undefined, depth: number, from: Segment, codecOf: CodecOf) {
+    super()
+    this[ReaderMark] = new Contents({ segment: from, depth }, () => this.#flatten())
     this.#target = target
     this.#depth = depth
     this.#from = from
@@ -30,6 +34,18 @@ export class AnyPointerReader {
 
   as(type: unknown): unknown {
     return this.#codecOf(type).read(this.isNull ? undefined : this.#target, this.#depth, this.#from)
+  }
+
+  /** What it points to as a flat message in base 64, since its type is not known. */
+  toJSON(): string | null {
+    return this.isNull ? null : Buffer.from(this.#flatten()).toString("base64")
+  }
+
+  #flatten(): Uint8Array {
+    // The first copy is to learn its size.
+    const copy = standalone(this.#codecOf, (segment, at) => AnyPointerReader.copy(this, segment, at))
+    const { byteLength } = copy.#from.message.builder!
+    return flatCopy(byteLength, (segment, at) => AnyPointerReader.copy(copy, segment, at))
   }
 
   static messageOf(pointer: AnyPointerReader): MessageReader {

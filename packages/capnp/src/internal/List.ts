@@ -1,4 +1,5 @@
 import { inspect } from "node:util"
+import { Comparable, Contents, ReaderMark } from "./contents.ts"
 import { invalid, released } from "./failures.ts"
 import { canGenerate, evaluate } from "./generate.ts"
 import type { ListRef } from "./pointers.ts"
@@ -44,12 +45,18 @@ class ListIterator implements IterableIterator<unknown> {
   }
 }
 
-export class ListReader {
+/** Makes a plain copy of a list. */
+type Copy = (list: ListRef) => unknown
+
+export class ListReader extends Comparable {
+  override readonly [ReaderMark]: Contents
   readonly #list: ListRef
   readonly #elements: Elements
   #kept: Array<unknown> | undefined
 
-  constructor(list: ListRef, elements: Elements) {
+  constructor(list: ListRef, elements: Elements, copy: Copy) {
+    super()
+    this[ReaderMark] = new Contents(list, copy)
     this.#list = list
     this.#elements = elements
   }
@@ -106,14 +113,14 @@ export class ListReader {
 }
 
 /** A subclass whose `get` V8 can inline into a user's loop, where the element's reader then needs no allocation. */
-export const listClass = (elements: Elements): new (list: ListRef, elements: Elements) => ListReader =>
+export const listClass = (elements: Elements): new (list: ListRef, elements: Elements, copy: Copy) => ListReader =>
   !canGenerate || elements.keep
     ? ListReader
     : evaluate(
         { ListReader, checkIndex, released, elements, get: elements.get },
         `class List extends ListReader {
           #list
-          constructor(list) { super(list, elements); this.#list = list }
+          constructor(list, _, copy) { super(list, elements, copy); this.#list = list }
           get length() { return this.#list.segment.message.released ? released() : this.#list.length }
           get(index) { checkIndex(this.#list, index, elements); return get(this.#list, index) }
         }`,

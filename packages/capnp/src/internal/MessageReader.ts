@@ -1,4 +1,5 @@
 import type { Region, ViewConstructor } from "#core/internal"
+import { getHeapStatistics } from "node:v8"
 import { ReadLimitExceeded } from "../CapnpError.ts"
 import { isStackOverflow, malformed, released } from "./failures.ts"
 import type { MessageBuilder } from "./MessageBuilder.ts"
@@ -26,6 +27,15 @@ export const resolveLimits = (options?: ReadOptions): ReadLimits =>
       }
 
 const MiB = 2 ** 20
+
+/** How many times over lazy reads may visit a message. */
+const lazyPasses = 64
+
+/** What one Value may take. V8 ends the process, without throwing, when its heap is full. */
+const maxValueBytes = Math.floor(getHeapStatistics().heap_size_limit / 2)
+
+/** Where the sender paid nothing for a value, one byte of the budget buys this many on the heap. */
+const heapBytesPerByte = 32
 
 /** A region as part of one message. Positions are offsets in `data`, up to 2^32: bit operators would break them. */
 export class Segment {
@@ -73,6 +83,10 @@ export class MessageReader {
   declare segments: Array<Segment | undefined> | undefined
   declare private allowance: number
   declare private spent: number
+  /** While `spent` is within this, the conversion under way may have visited no byte twice. 0 if there is none. */
+  declare private honest: number
+  /** Roughly what that conversion has put on the heap. */
+  declare private made: number
 
   constructor(regions: ReadonlyArray<Region>, limits: ReadLimits) {
     if (!(regions.length <= limits.maxSegments)) {
@@ -88,8 +102,10 @@ export class MessageReader {
     this.builder = undefined
     this.segments = undefined
     // Infinity is not stored here, as one double would make every message box this field.
-    this.allowance = limits === noLimits ? 0 : (limits.maxTraversalBytes ?? 64 * (byteLength + MiB))
+    this.allowance = limits === noLimits ? 0 : (limits.maxTraversalBytes ?? lazyPasses * (byteLength + MiB))
     this.spent = 0
+    this.honest = 0
+    this.made = 0
   }
 
   release(): void {
@@ -117,6 +133,40 @@ export class MessageReader {
     if (!((this.spent += bytes) <= this.allowance && depth <= this.limits.maxDepth)) this.exceeded(depth)
   }
 
+  /** Accounts for `heapBytes` of values that take no room in the message. */
+  chargeUnpaid(heapBytes: number, depth: number): void {
+    this.charge(Math.ceil(heapBytes / heapBytesPerByte), depth)
+  }
+
+  /**
+   * Accounts for the default that a conversion puts in place of a null pointer. The schema bounds those of an honest
+   * message, so they are free until some byte must have been visited twice.
+   */
+  chargeDefault(heapBytes: number, depth: number): void {
+    this.chargeUnpaid(this.spent <= this.honest ? 0 : heapBytes, depth)
+  }
+
+  /** The same for a default that `convert` reads from the schema's own bytes. */
+  convertDefault<A>(convert: () => A): A {
+    const { spent } = this
+    const value = convert()
+    if (this.honest > 0 && spent <= this.honest) {
+      this.make(this.spent - spent)
+      this.spent = spent
+    }
+    return value
+  }
+
+  /** Accounts for `heapBytes` of a Value. With `toCome`, it fails before the time is spent on making those. */
+  make(heapBytes: number, toCome = 0): void {
+    if ((this.made += heapBytes) + toCome > maxValueBytes) this.tooHeavy(toCome)
+  }
+
+  private tooHeavy(toCome: number): void {
+    const limit = Math.max(maxValueBytes, this.limits.maxTraversalBytes ?? 0)
+    if (this.made + toCome > limit) throw new ReadLimitExceeded({ option: "maxTraversalBytes", limit })
+  }
+
   private exceeded(depth: number): void {
     const { limits } = this
     if (limits === noLimits) this.spent = 0
@@ -132,12 +182,13 @@ export class MessageReader {
    */
   traverse<A>(depth: number, run: () => A): A {
     if (this.released) released()
-    const { allowance, spent } = this
+    const { allowance, spent, honest, made } = this
     const nearRoot = depth <= 2
     if (this.limits !== noLimits) {
       const own = this.limits.maxTraversalBytes ?? 2 * this.byteLength + 8 * MiB
       if (nearRoot) this.spent = 0
       this.allowance = nearRoot ? own : Math.min(allowance, spent + own)
+      this.honest = nearRoot ? this.byteLength : Math.min(spent + this.byteLength, lazyPasses * this.byteLength)
     }
     try {
       return run()
@@ -145,6 +196,8 @@ export class MessageReader {
       throw isStackOverflow(error) ? new ReadLimitExceeded({ option: "maxDepth", limit: this.limits.maxDepth }) : error
     } finally {
       this.allowance = allowance
+      this.honest = honest
+      this.made = made
       if (nearRoot) this.spent = spent
     }
   }

@@ -10,14 +10,15 @@ import { changing } from "./replace.ts"
 import { detach, Origin, shapeCodec, type ShapeCodec } from "./shape.ts"
 import { AnyReader, RefOf, type StructReader } from "./specialize.ts"
 import type { Root } from "./type.ts"
+import { weightOfShape } from "./weight.ts"
 
 export const originOf = (value: unknown): Origin | undefined =>
-  value instanceof AnyReader ? (value as { [Origin]: Origin })[Origin] : undefined
+  value instanceof AnyReader ? (value as AnyReader & { [Origin]: Origin })[Origin] : undefined
 
 /** A null pointer reads as a struct of no size, whose fields all have their defaults. */
 const open = (target: Target | undefined, depth: number, from: Segment): StructRef => {
   if (target !== undefined) return structAt(target, depth)
-  from.message.charge(8, depth)
+  from.message.charge(0, depth)
   return new StructRef(from, from.start, 0, 0, depth)
 }
 
@@ -34,11 +35,17 @@ export class StructCodec {
   readonly dataWords: number
   readonly pointers: number
   private compiled: ShapeCodec | undefined
+  private knownWeight = 0
 
   constructor(descriptor: StructDescriptor) {
     this.descriptor = descriptor
     this.dataWords = descriptor.dataWords
     this.pointers = descriptor.pointers
+  }
+
+  /** Roughly what its Value takes on the heap, less the structs that it points to. */
+  get weight(): number {
+    return (this.knownWeight ||= weightOfShape(this.descriptor))
   }
 
   private get shape(): ShapeCodec {
@@ -111,7 +118,12 @@ export class StructCodec {
     const { dataWords, pointers } = this
     return {
       read: (target, depth, from) => reader(open(target, depth, from)),
-      value: (target, depth, from) => value(open(target, depth, from)),
+      value: (target, depth, from) => {
+        const struct = open(target, depth, from)
+        if (struct.dataBytes + struct.pointers === 0) from.message.chargeDefault(this.weight, depth)
+        from.message.make(this.weight)
+        return value(struct)
+      },
       write: (segment, at, init) => {
         if (init instanceof AnyReader && this.copied(init, segment, at)) return
         fill(newStruct(segment, at, dataWords, pointers), init, field)

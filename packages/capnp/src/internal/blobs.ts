@@ -1,4 +1,5 @@
 // Text and Data.
+import { isBytes } from "#core/internal"
 import { constants } from "node:buffer"
 import { checkLength, newList } from "./allocate.ts"
 import { isAscii, readShortAscii, writeAscii } from "./ascii.ts"
@@ -75,7 +76,7 @@ export const dataCodec = (field: string): PointerCodec => ({
     return copy
   },
   write: (segment, at, bytes) => {
-    if (!(bytes instanceof Uint8Array)) invalid(field, "a Uint8Array", bytes)
+    if (!isBytes(bytes)) invalid(field, "a Uint8Array", bytes)
     const list = newList(segment, at, ElementSize.byte, checkLength(field, bytes.byteLength), true)
     if (list.length > 0) list.segment.bytes.set(bytes, list.start)
   },

@@ -9,6 +9,7 @@ import type { Target } from "./pointers.ts"
 import { enumeration, isNumeric, numerics, safeInt, type ScalarCodec } from "./scalars.ts"
 import type { StructCodec } from "./StructCodec.ts"
 import { isType, rootOf, structOf } from "./type.ts"
+import { weightOfType } from "./weight.ts"
 
 /** `target` is undefined for a null pointer, and `at` is the position of the pointer to set. */
 export interface PointerCodec {
@@ -49,7 +50,7 @@ export const storageOf = (type: FieldType, field: string): Storage => {
   if ("list" in type) {
     const codec = isNumeric(type.list)
       ? numericListCodec(numerics[type.list], type.plain === true, field)
-      : listCodec(storageOf(type.list, `${field}[]`), field)
+      : listCodec(storageOf(type.list, `${field}[]`), weightOfType(type.list), field)
     return { kind: "pointer", codec }
   }
   const struct = structOf(type)

@@ -1,4 +1,5 @@
 // Generated modules, which users commit, are written in these terms: only add to them.
+import { isBytes } from "#core/internal"
 import type { Any } from "./model.ts"
 
 export type NumericName = `${"Int" | "UInt"}${8 | 16 | 32 | 64}` | `Float${32 | 64}`
@@ -69,6 +70,6 @@ export const isGroup = (field: Field): field is Group => "fields" in field
 /** The name of the member of a transparent union that holds `value`, unless a `_tag` selects one. */
 export const caseOf = (value: unknown): string => {
   if (value === null) return "$null"
-  if (value instanceof Uint8Array) return "$bytes"
+  if (isBytes(value)) return "$bytes"
   return typeof value === "object" && Symbol.iterator in value ? "$array" : `$${typeof value}`
 }

@@ -75,7 +75,8 @@ const pointerAccessor = (slot: Slot, codec: PointerCodec): Accessor => {
     const whenNull = ({ segment, depth }: StructRef): unknown => {
       if (!defaults) return nothing
       if (typeof fallback !== "string") return read(undefined, depth + 1, segment)
-      return slot.type === "Text" ? fallback : read(embedded(fallback, segment), depth + 1, segment)
+      if (slot.type === "Text") return fallback
+      return segment.message.convertDefault(() => read(embedded(fallback, segment), depth + 1, segment))
     }
     return (struct) => {
       const target = offset < struct.pointers ? follow(struct.segment, at(struct)) : undefined

@@ -10,6 +10,10 @@ import { replacing } from "./replace.ts"
 import { boolean, type NumericArray, type NumericCodec, readBit, writeBit } from "./scalars.ts"
 import { AnyReader } from "./specialize.ts"
 import type { StructCodec } from "./StructCodec.ts"
+import { weightOfNested } from "./weight.ts"
+
+/** The least that an element of no size counts for, which bounds the time that a list of them takes. */
+const emptyElementWeight = 32
 
 const sizeOfScalar = (bytes: number): number => elementBytes.indexOf(bytes)
 
@@ -56,9 +60,11 @@ export const numericListCodec = (
       return viewable ? list.segment.view(array, list.start, list.length) : copy(list)
     },
     value: (target, depth, from) => {
-      const numbers = copy(open(target, depth, from, size))
-      if (plain) checkArrayLength(field, numbers.length)
-      return plain ? Array.from(numbers) : numbers
+      const list = open(target, depth, from, size)
+      if (!plain) return copy(list)
+      checkArrayLength(field, list.length)
+      from.message.make(list.length * 8)
+      return Array.from(copy(list))
     },
     write: (segment, at, init) => {
       const items = itemsOf(init, field)
@@ -160,8 +166,8 @@ const elementsOf = (storage: Storage, field: string): readonly [size: number, El
   }
 }
 
-/** `storage` is that of an element. */
-export const listCodec = (storage: Storage, field: string): PointerCodec => {
+/** `storage` and `weight` are those of an element. */
+export const listCodec = (storage: Storage, weight: number, field: string): PointerCodec => {
   const struct = storage.kind === "pointer" ? storage.struct : undefined
   const [size, elements] = elementsOf(storage, `${field}[]`)
   const fill = specialized(elements.fill)
@@ -190,15 +196,28 @@ export const listCodec = (storage: Storage, field: string): PointerCodec => {
     })
   }
 
+  let nestedWeight: number | undefined
+  const ownWeight = weight + (struct?.weight ?? 0)
+
+  const openList = (target: Target | undefined, depth: number, from: Segment): ListRef => {
+    const list = open(target, depth, from, size)
+    // Elements of no size cost the sender nothing, but the reader something.
+    if (list.byteLength === 0) from.message.chargeUnpaid(list.length * Math.max(ownWeight, emptyElementWeight), depth)
+    return list
+  }
+
+  const copy = (list: ListRef): Array<unknown> => {
+    checkArrayLength(field, list.length)
+    nestedWeight ??= struct === undefined ? 0 : weightOfNested(struct.descriptor)
+    list.segment.message.make(list.length * ownWeight, list.length * nestedWeight)
+    const values: Array<unknown> = []
+    for (let index = 0; index < list.length; index++) values.push(value(list, index))
+    return values
+  }
+
   return {
-    read: (target, depth, from) => new List(open(target, depth, from, size), elements),
-    value: (target, depth, from) => {
-      const list = open(target, depth, from, size)
-      checkArrayLength(field, list.length)
-      const values: Array<unknown> = []
-      for (let index = 0; index < list.length; index++) values.push(value(list, index))
-      return values
-    },
+    read: (target, depth, from) => new List(openList(target, depth, from), elements, copy),
+    value: (target, depth, from) => copy(openList(target, depth, from)),
     write: (segment, at, init) => {
       if (init instanceof ListReader) return writeReader(segment, at, init)
       const items = itemsOf(init, field)

@@ -61,6 +61,8 @@ export interface ReadOptions {
 export interface EncodeOptions {
   /** Whether zero bytes are squeezed out, as by `capnp convert binary:packed`. The default is false. */
   readonly packed?: boolean | undefined
+  /** Whether it is one segment with no table before it, as from `capnp convert binary:flat`. The default is false. */
+  readonly flat?: boolean | undefined
   /** Memory to reuse. If the message fits and is not packed, the result is a view of the start of it. */
   readonly into?: Uint8Array | undefined
 }
@@ -71,7 +73,7 @@ export interface EncodeOptions {
  * @category models
  * @since 0.1.0
  */
-export interface DecodeOptions extends Pick<EncodeOptions, "packed">, ReadOptions {
+export interface DecodeOptions extends Pick<EncodeOptions, "packed" | "flat">, ReadOptions {
   /** The size of one message, once unpacked. The default is 4 GiB. */
   readonly maxMessageBytes?: number | undefined
 }
@@ -179,8 +181,8 @@ type BigArray = BigInt64Array | BigUint64Array
 type NumberArray = Exclude<TypedArray, BigArray>
 type Primitive = string | number | bigint | boolean | null | undefined | void
 
-/** Marks readers, for the compiler only. */
-export interface IsReader {
+/** Marks readers. It is a class so that the lint rule `no-misused-spread` reports the spreading of one. */
+export declare class IsReader {
   readonly "~effect-ipc/Capnp/Reader": true
 }
 

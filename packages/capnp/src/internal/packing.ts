@@ -3,6 +3,9 @@
 
 const maxRun = 255
 
+/** The most that packing can make a message grow by. */
+export const worstPacking = 1.25
+
 const zerosIn = (bytes: Uint8Array, word: number): number => {
   let zeros = 0
   for (let at = word; at < word + 8; at++) if (bytes[at] === 0) zeros++

@@ -132,8 +132,7 @@ export const listAt = ({ segment, start, kind, high }: Target, depth: number): L
     list = new ListRef(segment, start, count, size, 0, depth)
     checkBounds(segment, start, list.byteLength)
   }
-  // Elements of no size cost the sender nothing, but the reader something.
-  segment.message.charge(list.byteLength || list.length * 8, depth)
+  segment.message.charge(list.byteLength, depth)
   return list
 }
 

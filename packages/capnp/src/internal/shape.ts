@@ -1,4 +1,5 @@
 // The fields of a struct or a group, with its anonymous union, as readers, builders and plain values.
+import { checkWhole } from "./contents.ts"
 import { caseOf, type Field, isGroup, type Shape, unknownTag } from "./descriptor.ts"
 import { invalid } from "./failures.ts"
 import { type Accessor, slotAccessor } from "./fields.ts"
@@ -102,11 +103,12 @@ const variantOf = (
   properties: ReadonlyArray<Property>,
   tag: string | undefined,
   owner: object | undefined,
+  path: string,
 ): Variant => {
   const value = valueMaker(properties, tag)
   const origin: Origin = { owner, properties, value }
-  const reader = readerMaker(properties, { ...(tag === undefined ? {} : { _tag: tag }), [Origin]: origin })
-  return { reader, value, fill: filler(properties) }
+  const reader = readerMaker(properties, { ...(tag === undefined ? {} : { _tag: tag }), [Origin]: origin }, value)
+  return { reader, value, fill: filler(properties, path) }
 }
 
 function checkObject(init: unknown, field: string): asserts init is Record<string, unknown> {
@@ -115,17 +117,21 @@ function checkObject(init: unknown, field: string): asserts init is Record<strin
 
 export const initMethodName = (name: string): string => `init${name.charAt(0).toUpperCase()}${name.slice(1)}`
 
-const makeBuilder = (properties: ReadonlyArray<Property>, inits: ReadonlyArray<Property>): BuilderClass => {
+const makeBuilder = (
+  properties: ReadonlyArray<Property>,
+  inits: ReadonlyArray<Property>,
+  value: ShapeCodec["value"],
+): BuilderClass => {
   const taken = new Set(properties.map(({ name }) => name))
   const methods = inits.flatMap(({ name, accessor: { init } }) =>
     init === undefined || taken.has(initMethodName(name)) ? [] : [[initMethodName(name), init] as const],
   )
-  return builderClass(properties, new Map(methods))
+  return builderClass(properties, new Map(methods), value)
 }
 
-const plainShape = (members: ReadonlyArray<Member>, owner: object | undefined): ShapeCodec => {
-  const { reader, value, fill } = variantOf(members, undefined, owner)
-  const Builder = once(() => makeBuilder(members, members))
+const plainShape = (members: ReadonlyArray<Member>, path: string, owner: object | undefined): ShapeCodec => {
+  const { reader, value, fill } = variantOf(members, undefined, owner, path)
+  const Builder = once(() => makeBuilder(members, members, value))
   return {
     reader,
     value,
@@ -173,13 +179,14 @@ const unionShape = (
       [...common, { name: "$discriminant", accessor: discriminant, required: false, optional: false }],
       unknownTag,
       owner,
+      path,
     ),
   )
   const variant = (tag: number): Variant => {
     const member = cases[tag]
     if (member === undefined) return unknown()
     const properties = members.filter((other) => other.tag === undefined || (other === member && !member.bare))
-    return (variants[tag] = variantOf(properties, member.name, owner))
+    return (variants[tag] = variantOf(properties, member.name, owner, path))
   }
 
   const clearCase = (struct: StructRef): void => cases[tagOf(struct)]?.accessor.clear(struct)
@@ -213,7 +220,7 @@ const unionShape = (
     const get = (struct: StructRef): string => cases[tagOf(struct)]?.name ?? unknownTag
     const set = (_: StructRef, value: unknown): void => invalid(`${path}._tag`, "a member to be set instead", value)
     const tag = { name: "_tag", accessor: { ...discriminant, get, set }, required: false, optional: false }
-    return makeBuilder([tag, ...(transparent ? [] : all.filter(({ bare }) => !bare))], all)
+    return makeBuilder([tag, ...(transparent ? [] : all.filter(({ bare }) => !bare))], all, (struct) => value(struct))
   })
 
   const reader = (struct: StructRef, tag = tagOf(struct)): unknown => (variants[tag] ?? variant(tag)).reader(struct)
@@ -227,12 +234,16 @@ const unionShape = (
     },
   }
   if (!transparent) {
+    const refuseTag = (init: Record<string, unknown>, field: string): never => {
+      checkWhole(init, ["_tag"], field)
+      return invalid(`${field}._tag`, expected, init._tag)
+    }
     return {
       reader,
       value,
       fill: (struct, init, field) => {
         checkObject(init, field)
-        const tag = findTag(init) ?? invalid(`${field}._tag`, expected, init._tag)
+        const tag = findTag(init) ?? refuseTag(init, field)
         setTag(struct, tag)
         ;(variants[tag] ?? variant(tag)).fill(struct, init)
       },
@@ -241,8 +252,10 @@ const unionShape = (
   }
   const getters = cases.map((member) => specialized(member!.accessor.get))
   const fillers = cases.map((member) => specialized(member!.accessor.fill))
-  const refuse = (init: unknown, field: string): never =>
-    invalid(field, expected.replaceAll("$", ""), (init as { _tag?: unknown } | null | undefined)?._tag ?? init)
+  const refuse = (init: unknown, field: string): never => {
+    if (typeof init === "object" && init !== null) checkWhole(init, ["_tag"], field)
+    return invalid(field, expected.replaceAll("$", ""), (init as { _tag?: unknown } | null | undefined)?._tag ?? init)
+  }
   return {
     reader: (struct) => {
       const tag = tagOf(struct)
@@ -264,5 +277,5 @@ const unionShape = (
 export const shapeCodec = (shape: Shape, path: string, owner: object | undefined, transparent: boolean): ShapeCodec => {
   const members = shape.fields.map((field) => memberOf(field, path))
   if (shape.tagOffset !== undefined) return unionShape(members, shape.tagOffset, path, owner, transparent)
-  return transparent ? boxShape(members[0]!.accessor) : plainShape(members, owner)
+  return transparent ? boxShape(members[0]!.accessor) : plainShape(members, path, owner)
 }

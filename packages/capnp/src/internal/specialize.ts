@@ -1,6 +1,7 @@
 // The code that touches objects whose shape depends on a schema, generated for each type or else interpreted. Names are
 // passed in as values, or quoted as JSON where an object literal needs them.
 import { inspect } from "node:util"
+import { checkWhole, Comparable, Contents, ReaderMark } from "./contents.ts"
 import { released } from "./failures.ts"
 import type { Accessor } from "./fields.ts"
 import { canGenerate, evaluate } from "./generate.ts"
@@ -24,17 +25,29 @@ export interface StructReader {
 type ReaderClass = new (struct: StructRef) => StructReader
 
 /** On the prototype chain of every reader. Testing for it is faster than looking up a property of an unknown object. */
-// oxlint-disable-next-line typescript/no-extraneous-class
-export class AnyReader {}
+export abstract class AnyReader extends Comparable {}
+
+/** Makes a plain copy of a struct. */
+type Copy = (struct: StructRef) => unknown
 
 /** Evaluates `expression` with `k0`, `f0`, `k1`, `f1`... bound to the name and one function of each property. */
-const generate = <A>(properties: ReadonlyArray<Property>, use: keyof Accessor, expression: string): A => {
-  const constants: Record<string, unknown> = { properties, REF: RefOf, released }
+const generate = <A>(
+  properties: ReadonlyArray<Property>,
+  use: keyof Accessor,
+  expression: string,
+  others: Readonly<Record<string, unknown>> = {},
+): A => {
+  const constants: Record<string, unknown> = { properties, REF: RefOf, released, ...others }
   properties.forEach(({ name, accessor }, i) => Object.assign(constants, { [`k${i}`]: name, [`f${i}`]: accessor[use] }))
   return evaluate(constants, expression)
 }
 
-const generateReader = (properties: ReadonlyArray<Property>): ReaderClass => {
+const constructorSource = `constructor(struct) {
+  this.#struct = struct
+  this["${ReaderMark}"] = new Contents(struct, copy)
+}`
+
+const generateReader = (properties: ReadonlyArray<Property>, copy: Copy): ReaderClass => {
   const getters = properties.map(
     ({ accessor: { keep } }, i) => `${keep ? `#kept${i};` : ""}
       get [k${i}]() {
@@ -48,19 +61,22 @@ const generateReader = (properties: ReadonlyArray<Property>): ReaderClass => {
     "get",
     `class Reader {
       #struct
-      constructor(struct) { this.#struct = struct }
+      ${constructorSource}
       [REF]() { return this.#struct }
       ${getters.join("\n")}
     }`,
+    { Contents, copy },
   )
 }
 
-const interpretReader = (properties: ReadonlyArray<Property>): ReaderClass =>
+const interpretReader = (properties: ReadonlyArray<Property>, copy: Copy): ReaderClass =>
   class Reader {
     readonly #struct: StructRef
     readonly #kept: Array<unknown> = []
+    readonly [ReaderMark]: Contents
     constructor(struct: StructRef) {
       this.#struct = struct
+      this[ReaderMark] = new Contents(struct, copy)
     }
     [RefOf](): StructRef {
       return this.#struct
@@ -82,19 +98,20 @@ const interpretReader = (properties: ReadonlyArray<Property>): ReaderClass =>
 export const readerMaker = (
   properties: ReadonlyArray<Property>,
   constants: Readonly<Record<PropertyKey, unknown>>,
+  copy: Copy,
 ): ((struct: StructRef) => StructReader) => {
-  const Reader = canGenerate ? generateReader(properties) : interpretReader(properties)
+  const Reader = canGenerate ? generateReader(properties, copy) : interpretReader(properties, copy)
   const shallow = function (this: Record<string, unknown>): object {
     const tag = constants._tag === undefined ? [] : [["_tag", constants._tag]]
     return Object.fromEntries([...tag, ...properties.map(({ name }) => [name, this[name]])])
   }
   const inherited = {
     ...constants,
-    toJSON: shallow,
     [inspect.custom](this: StructReader & Record<string, unknown>): unknown {
       return this[RefOf]().segment.message.released ? "[released]" : shallow.call(this)
     },
   }
+  Object.defineProperty(inherited, "toJSON", { value: shallow })
   Object.setPrototypeOf(Reader.prototype, Object.setPrototypeOf(inherited, AnyReader.prototype))
   return canGenerate ? evaluate({ Reader }, "(struct) => new Reader(struct)") : (struct) => new Reader(struct)
 }
@@ -105,9 +122,12 @@ const isInherited = (name: string): boolean => name in Object.prototype
 export type Filler = (struct: StructRef, init: Record<string, unknown>) => void
 
 /** Writes the properties of a plain object to a zeroed struct. */
-export const filler = (properties: ReadonlyArray<Property>): Filler => {
+export const filler = (properties: ReadonlyArray<Property>, path: string): Filler => {
+  const names = properties.map(({ name }) => name)
+  const check = (init: object): void => checkWhole(init, names, path)
   if (!canGenerate) {
     return (struct, init) => {
+      check(init)
       for (const { name, accessor, required } of properties) {
         const value = isInherited(name) && typeof init[name] === "function" ? undefined : init[name]
         if (required || value !== undefined) accessor.fill(struct, value)
@@ -118,7 +138,15 @@ export const filler = (properties: ReadonlyArray<Property>): Filler => {
     const condition = `value !== undefined${isInherited(name) ? ' && typeof value !== "function"' : ""}`
     return `value = init[k${i}]; ${required ? "" : `if (${condition})`} f${i}(struct, value);`
   })
-  return generate(properties, "fill", `function fill(struct, init) { let value; ${steps.join("\n")} }`)
+  return generate(
+    properties,
+    "fill",
+    `function fill(struct, init) {
+      if (init["${ReaderMark}"] !== undefined) check(init)
+      let value; ${steps.join("\n")}
+    }`,
+    { check },
+  )
 }
 
 /** Copies a struct to a plain object. No property is named `__proto__`. */
@@ -163,6 +191,7 @@ export type BuilderClass = new (struct: StructRef) => object
 export const builderClass = (
   properties: ReadonlyArray<Property>,
   methods: ReadonlyMap<string, (struct: StructRef, argument: unknown) => unknown>,
+  copy: Copy,
 ): BuilderClass => {
   const members = properties.map(
     (_, i) => `get [k${i}]() { return properties[${i}].accessor.get(this[REF]()) }
@@ -174,12 +203,13 @@ export const builderClass = (
         "set",
         `class Builder {
           #struct
-          constructor(struct) { this.#struct = struct }
+          ${constructorSource}
           [REF]() { return this.#struct.segment.message.released ? released() : this.#struct }
           ${members.join("\n")}
         }`,
+        { Contents, copy },
       )
-    : interpretBuilder(properties)
+    : interpretBuilder(properties, copy)
   for (const [name, method] of methods) {
     Object.defineProperty(Builder.prototype, name, {
       value(this: StructReader, argument: unknown): unknown {
@@ -190,11 +220,13 @@ export const builderClass = (
   return Builder
 }
 
-const interpretBuilder = (properties: ReadonlyArray<Property>): ReaderClass =>
+const interpretBuilder = (properties: ReadonlyArray<Property>, copy: Copy): ReaderClass =>
   class Builder {
     readonly #struct: StructRef
+    readonly [ReaderMark]: Contents
     constructor(struct: StructRef) {
       this.#struct = struct
+      this[ReaderMark] = new Contents(struct, copy)
     }
     [RefOf](): StructRef {
       return this.#struct.segment.message.released ? released() : this.#struct

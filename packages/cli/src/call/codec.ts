@@ -1,11 +1,10 @@
 import type { Capnp } from "#capnp"
-import { isType } from "#capnp/internal"
 import { printable, quote } from "#core/text"
 import type { StructuredChannel } from "#transport"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
-import { pathToFileURL } from "node:url"
 import { Failure, load } from "../Failure.ts"
+import { exportedTypes, isModule } from "../modules.ts"
 
 export type Type = Capnp.Type<unknown, unknown, { readonly [field: string]: unknown }, unknown>
 
@@ -32,16 +31,12 @@ const fromCapnpFile = Effect.fnUntraced(function* (file: string, name: string, i
 
 /** In the JSON of the type's Effect Schema. */
 const fromModule = Effect.fnUntraced(function* (file: string, name: string) {
-  const exports: Record<string, unknown> = yield* Effect.mapError(
-    load(() => import(pathToFileURL(file).href)),
-    failure(`cannot import ${quote(file)}`),
-  )
-  if (!isType(exports[name])) {
-    const known = Object.keys(exports).filter((key) => isType(exports[key]))
-    const message = `${quote(file)} exports no message type ${quote(name)}. It has: ${printable(known.join(", ")) || "none"}`
-    return yield* new Failure({ message })
+  const types = yield* exportedTypes(file)
+  if (!types.has(name)) {
+    const known = printable([...types.keys()].join(", ")) || "none"
+    return yield* new Failure({ message: `${quote(file)} exports no message type ${quote(name)}. It has: ${known}` })
   }
-  const type = exports[name] as Type
+  const type = types.get(name) as Type
   const json = Schema.toCodecJson(type.schema)
   return {
     type,
@@ -61,5 +56,4 @@ export const loadCodec = (
   file: string,
   name: string,
   importPaths: ReadonlyArray<string>,
-): Effect.Effect<JsonCodec, Error> =>
-  /\.[cm]?[jt]s$/.test(file) ? fromModule(file, name) : fromCapnpFile(file, name, importPaths)
+): Effect.Effect<JsonCodec, Error> => (isModule(file) ? fromModule(file, name) : fromCapnpFile(file, name, importPaths))

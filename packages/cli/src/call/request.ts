@@ -4,9 +4,9 @@ import { StructuredChannel } from "#transport"
 import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { text } from "node:stream/consumers"
-import { Failure, reasonOf } from "../Failure.ts"
+import { Failure } from "../Failure.ts"
 import { loadCodec, type Type } from "./codec.ts"
+import { requestText } from "./text.ts"
 
 export interface CallOptions extends Pick<App.ServerApp, "runDirectory" | "uid" | "transport" | "backing"> {
   readonly app: string
@@ -23,11 +23,6 @@ export interface CallOptions extends Pick<App.ServerApp, "runDirectory" | "uid" 
   readonly json: boolean
 }
 
-const standardInput = Effect.tryPromise({
-  try: () => text(process.stdin),
-  catch: (thrown) => new Failure({ message: `cannot read standard input: ${reasonOf(thrown)}` }),
-})
-
 const open = Effect.fnUntraced(function* (options: CallOptions, type: Type) {
   const { app: name, as, backing, channel, noHandles, runDirectory, transport, uid } = options
   const session = yield* Session.connect(
@@ -41,7 +36,7 @@ export const runCall = Effect.fnUntraced(function* (options: CallOptions): Effec
   const { app, timeout } = options
   const { parse, show, type } = yield* loadCodec(options.schema, options.typeName, options.importPaths)
   // Built first, so that the server never hears of a request that is wrong.
-  const init = yield* parse(options.request ?? (yield* standardInput))
+  const init = yield* parse(yield* requestText(options.request))
   const request = yield* StructuredChannel.build(type, init as never)
   yield* Effect.gen(function* () {
     const channel = yield* open(options, type)

@@ -5,6 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Stdio from "effect/Stdio"
 import * as Stream from "effect/Stream"
 import { load } from "../Failure.ts"
+import { printEach } from "../output.ts"
 import { importPaths, limit, toggle } from "./flags.ts"
 
 export const decode = Command.make(
@@ -14,6 +15,7 @@ export const decode = Command.make(
     name: Argument.String("type").pipe(Argument.withDescription("The root struct, such as Body or Outer.Inner")),
     importPaths,
     packed: toggle("packed", "The input is packed"),
+    flat: toggle("flat", "The input is one message with no segment table"),
     json: toggle("json", "Print each message on one line"),
     maxDepth: limit("max-depth", "How deeply a message may nest"),
     maxSegments: limit("max-segments", "How many segments a message may have"),
@@ -36,8 +38,8 @@ export const decode = Command.make(
     yield* Capnp.readStream(type, stdio.stdin, options).pipe(
       Stream.orElseIfEmpty(() => Stream.fail(new CapnpError.MalformedMessage({ detail: "standard input is empty" }))),
       Stream.mapEffect((reader) => toJson(type, reader, { short: json })),
-      Stream.map((text) => `${show(text)}\n`),
-      Stream.run(stdio.stdout()),
+      Stream.map(show),
+      printEach,
     )
   }),
 ).pipe(

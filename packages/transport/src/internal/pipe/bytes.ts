@@ -18,10 +18,7 @@ export const copyOf = (from: Uint8Array, start: number, end: number): Uint8Array
   return copy
 }
 
-/** Also true of one from another realm. */
-export const isBytes = (value: unknown): value is Uint8Array =>
-  value instanceof Uint8Array ||
-  (ArrayBuffer.isView(value) && String(Reflect.get(value, Symbol.toStringTag)) === "Uint8Array")
+export { isBytes } from "#core/internal"
 
 /** Owned descriptors that travel with one frame. Never empty. */
 export type Descriptors = ReadonlyArray<number>
