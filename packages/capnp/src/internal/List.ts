@@ -118,12 +118,27 @@ export const listClass = (elements: Elements): new (list: ListRef, elements: Ele
     ? ListReader
     : evaluate(
         { ListReader, checkIndex, released, elements, get: elements.get },
-        `class List extends ListReader {
-          #list
-          constructor(list, _, copy) { super(list, elements, copy); this.#list = list }
-          get length() { return this.#list.segment.message.released ? released() : this.#list.length }
-          get(index) { checkIndex(this.#list, index, elements); return get(this.#list, index) }
-        }`,
+        `(() => {
+          class Iterator {
+            #list
+            #index = 0
+            constructor(list) { this.#list = list }
+            next() {
+              const list = this.#list
+              if (list.segment.message.released) released()
+              const done = this.#index >= list.length
+              return { done, value: done ? undefined : get(list, this.#index++) }
+            }
+            [Symbol.iterator]() { return this }
+          }
+          return class List extends ListReader {
+            #list
+            constructor(list, _, copy) { super(list, elements, copy); this.#list = list }
+            get length() { return this.#list.segment.message.released ? released() : this.#list.length }
+            get(index) { checkIndex(this.#list, index, elements); return get(this.#list, index) }
+            [Symbol.iterator]() { return new Iterator(this.#list) }
+          }
+        })()`,
       )
 
 export class ListBuilder {
