@@ -53,6 +53,7 @@ export const randomValue = (random: Random, type: FieldType, depth = 0): unknown
   if (type === "Text") return text(random)
   if (type === "Data") return random.bytes(random.int(0, 20))
   if (type === "AnyPointer") return Capnp.anyPointer({ list: "Text" }, [text(random)])
+  if ("stored" in type) return type.fromStored(randomValue(random, type.stored, depth))
   if ("constant" in type) return type.constant
   if ("enum" in type) return random.pick(type.enum)
   const items = times(depth > 3 ? 0 : random.int(0, type.list === "Bool" ? 70 : 3), () =>

@@ -110,19 +110,11 @@ describe("Capnp.fromSchema", () => {
   })
 
   it.each([
-    ["Message.inner.when", Schema.Struct({ inner: Schema.Struct({ when: Schema.Date }) })],
-    ["Message.map", Schema.Struct({ map: Schema.Record(Schema.String, Schema.String) })],
-    ["Message.pair", Schema.Struct({ pair: Schema.Tuple([Schema.String, Schema.Number]) })],
-    ["Put.value.item", Schema.TaggedUnion({ Put: { value: Schema.Array(Schema.Unknown) } })],
-    [
-      "Message.either",
-      Schema.Struct({
-        either: Schema.Union([Schema.Struct({ a: Schema.String }), Schema.Struct({ b: Schema.String })]),
-      }),
-    ],
+    ["Message.inner.cache", Schema.Struct({ inner: Schema.Struct({ cache: Schema.instanceOf(WeakMap) }) })],
+    ["Put.value.item", Schema.TaggedUnion({ Put: { value: Schema.Array(Schema.UniqueSymbol(Symbol("local"))) } })],
+    ["Message.Symbol(key)", Schema.Struct({ [Symbol("key")]: Schema.String })],
     ["Message.b", Schema.Struct({ a: Schema.String.pipe(Capnp.ordinal(0)), b: Schema.String })],
     ["Message.a", Schema.Struct({ a: Schema.String.pipe(Capnp.ordinal(1)) })],
-    ["Message", Schema.String],
   ])("refuses %s at definition", (field, schema) => {
     const define = () => Capnp.fromSchema(schema as Schema.Codec<unknown, unknown>)
     expect(define).toThrow(CapnpError.UnsupportedSchema)

@@ -1,7 +1,8 @@
 // From the type of a field to the code that reads and writes it.
 import { anyPointerCodec } from "./AnyPointerReader.ts"
 import { dataCodec, textCodec } from "./blobs.ts"
-import type { FieldType } from "./descriptor.ts"
+import { convertedStorage } from "./converted.ts"
+import type { Conversion, FieldType } from "./descriptor.ts"
 import { invalid } from "./failures.ts"
 import { listCodec, numericListCodec } from "./lists.ts"
 import type { Segment } from "./MessageReader.ts"
@@ -25,7 +26,12 @@ export type Storage =
   | { readonly kind: "none"; readonly constant: unknown }
   | { readonly kind: "bit" }
   | { readonly kind: "scalar"; readonly codec: ScalarCodec }
-  | { readonly kind: "pointer"; readonly codec: PointerCodec; readonly struct?: StructCodec }
+  | {
+      readonly kind: "pointer"
+      readonly codec: PointerCodec
+      readonly struct?: StructCodec
+      readonly conversion?: Conversion
+    }
 
 /** `field` names the place in errors. */
 export const storageOf = (type: FieldType, field: string): Storage => {
@@ -47,6 +53,7 @@ export const storageOf = (type: FieldType, field: string): Storage => {
   if (typeof type === "function") return storageOf(type(), field)
   if ("constant" in type) return { kind: "none", constant: type.constant }
   if ("enum" in type) return { kind: "scalar", codec: enumeration(type.enum) }
+  if ("stored" in type) return convertedStorage(storageOf(type.stored, field), type)
   if ("list" in type) {
     const codec = isNumeric(type.list)
       ? numericListCodec(numerics[type.list], type.plain === true, field)
@@ -54,7 +61,9 @@ export const storageOf = (type: FieldType, field: string): Storage => {
     return { kind: "pointer", codec }
   }
   const struct = structOf(type)
-  return { kind: "pointer", codec: struct.pointerCodec(field, struct.bound()), struct }
+  const storage: Storage = { kind: "pointer", codec: struct.pointerCodec(field, struct.bound()), struct }
+  const { conversion } = rootOf(type)
+  return conversion === undefined ? storage : convertedStorage(storage, conversion)
 }
 
 /** The codec of what a user says that an AnyPointer holds. */

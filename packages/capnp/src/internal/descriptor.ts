@@ -21,6 +21,22 @@ export type FieldType =
   | { readonly enum: ReadonlyArray<string> }
   /** Takes no room, like Void. */
   | { readonly constant: unknown }
+  | Converted
+
+/** Both functions throw `InvalidValue`. */
+export interface Conversion {
+  readonly fromStored: (stored: unknown) => unknown
+  readonly toStored: (value: unknown) => unknown
+  /** Whether readers and builders show what is stored. Otherwise a reader gives a converted copy. */
+  readonly hasReaders?: boolean
+}
+
+/** A Schema's value that is stored as something else: never as a Bool, a constant or another converted type. */
+export interface Converted extends Conversion {
+  readonly stored: FieldType
+  /** What tells it from other values that are stored alike. Peers compare these, so they never change. */
+  readonly meaning: string | undefined
+}
 
 interface Member {
   readonly name: string
@@ -61,9 +77,13 @@ export interface StructDescriptor extends Shape {
    * optional scalars are laid out. Members are named by `caseOf` their values.
    */
   readonly transparent?: boolean
+  /** For a transparent union whose members are not named by their values: the discriminant of a value to write. */
+  readonly select?: (value: unknown) => number | undefined
 }
 
 export const unknownTag = "$unknown"
+
+export const isConverted = (type: FieldType): type is Converted => typeof type === "object" && "stored" in type
 
 export const isGroup = (field: Field): field is Group => "fields" in field
 

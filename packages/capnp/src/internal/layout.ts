@@ -1,5 +1,5 @@
 // Where the Cap'n Proto compiler puts fields, for the structs that Schemas map to: all plain fields, or all one union.
-import type { FieldType } from "./descriptor.ts"
+import { type FieldType, isConverted } from "./descriptor.ts"
 import { isNumeric, numerics } from "./scalars.ts"
 
 const wordLog = 6
@@ -10,6 +10,7 @@ const sizeOf = (type: FieldType): number | "none" | "pointer" => {
   if (type === "Bool") return 0
   if (type === "SafeInt") return wordLog
   if (typeof type !== "object") return type === "Void" ? "none" : "pointer"
+  if (isConverted(type)) return sizeOf(type.stored)
   return "enum" in type ? 4 : "constant" in type ? "none" : "pointer"
 }
 

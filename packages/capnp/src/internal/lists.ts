@@ -1,5 +1,6 @@
 import { checkLength, newList, newStructList } from "./allocate.ts"
 import type { PointerCodec, Storage } from "./codec.ts"
+import { convertedElements } from "./converted.ts"
 import { copyBytes, copyList } from "./copy.ts"
 import { invalid, malformed } from "./failures.ts"
 import { specialized } from "./generate.ts"
@@ -159,10 +160,12 @@ const elementsOf = (storage: Storage, field: string): readonly [size: number, El
         ),
       ]
     }
-    case "pointer":
-      return storage.struct === undefined
-        ? [ElementSize.pointer, pointerElements(field, storage.codec)]
-        : [ElementSize.composite, structElements(field, storage.struct)]
+    case "pointer": {
+      const { codec, struct, conversion } = storage
+      if (struct === undefined) return [ElementSize.pointer, pointerElements(field, codec)]
+      const elements = structElements(field, struct)
+      return [ElementSize.composite, conversion === undefined ? elements : convertedElements(elements, conversion)]
+    }
   }
 }
 

@@ -179,7 +179,29 @@ type Source = "capnp" | "schema"
 type TypedArray = TypedArrays[keyof TypedArrays]
 type BigArray = BigInt64Array | BigUint64Array
 type NumberArray = Exclude<TypedArray, BigArray>
-type Primitive = string | number | bigint | boolean | null | undefined | void
+type Primitive = string | number | bigint | boolean | symbol | null | undefined | void
+
+type Method = (...parameters: never) => unknown
+type IndexKeys<V> = keyof { [K in keyof V as {} extends Record<K, 0> ? K : never]: 0 }
+type MethodKeys<V> = keyof {
+  [K in keyof V as 0 extends 1 & V[K] ? never : [V[K]] extends [never] ? never : V[K] extends Method ? K : never]: 0
+}
+
+/** The values of a Schema that a reader copies whole: tuples, Records, and objects with methods, such as a Date. */
+type Copied<V, S extends Source> = S extends "capnp"
+  ? never
+  : V extends Primitive | TypedArray
+    ? never
+    : V extends ReadonlyArray<infer E>
+      ? [E, ...Array<E>] extends V
+        ? never
+        : V
+      : [IndexKeys<V> | MethodKeys<V>] extends [never]
+        ? never
+        : V
+
+/** Json and Unknown, which are copied whole too. */
+type IfJson<V, Yes, No> = [Schema.MutableJson] extends [V] ? Yes : No
 
 /** Marks readers. It is a class so that the lint rule `no-misused-spread` reports the spreading of one. */
 export declare class IsReader {
@@ -204,14 +226,14 @@ type Newer<V, S extends Source> = S extends "capnp"
     ? {} extends Record<V, 0>
       ? never
       : number
-    : [Tagged<V>] extends [never]
+    : [Exclude<Tagged<V>, Copied<V, S>>] extends [never]
       ? never
       : UnknownMember & IsReader
 
 /** The reader of a value. */
-export type Lazy<V, S extends Source> = LazyCase<V, S> | Newer<V, S>
+export type Lazy<V, S extends Source> = IfJson<V, V, LazyCase<V, S> | Newer<V, S>>
 
-type LazyCase<V, S extends Source> = V extends Primitive | TypedArray | AnyPointer
+type LazyCase<V, S extends Source> = V extends Primitive | TypedArray | AnyPointer | Copied<V, S>
   ? V
   : V extends ReadonlyArray<infer E>
     ? [E] extends [number]
@@ -222,9 +244,9 @@ type LazyCase<V, S extends Source> = V extends Primitive | TypedArray | AnyPoint
     : { readonly [K in keyof V]: K extends "_tag" ? V[K] : Lazy<V[K], S> } & IsReader
 
 /** What can be written as a value. */
-export type Loose<V, S extends Source> = LooseCase<V, S> | Extract<Newer<V, S>, object>
+export type Loose<V, S extends Source> = IfJson<V, V, LooseCase<V, S> | Extract<Newer<V, S>, object>>
 
-type LooseCase<V, S extends Source> = V extends Primitive | AnyPointer
+type LooseCase<V, S extends Source> = V extends Primitive | AnyPointer | Copied<V, S>
   ? V
   : V extends TypedArray
     ? V | ReadonlyArray<V[number]>
@@ -248,8 +270,21 @@ type InitArguments<V> = [V] extends [AnyPointer]
     ? [length: number]
     : []
 
+/** The values that have no builder: what a reader copies whole, and a Schema's unions that have no `_tag`. */
+type SetWhole<V, S extends Source> = IfJson<
+  V,
+  V,
+  S extends "capnp"
+    ? Primitive
+    : true extends IsUnion<V>
+      ? [V] extends [Exclude<Tagged<V>, Copied<V, S>>]
+        ? never
+        : V
+      : Primitive | Copied<V, S>
+>
+
 /** The builder of a value. */
-export type InPlace<V, S extends Source> = [V] extends [Primitive]
+export type InPlace<V, S extends Source> = [V] extends [SetWhole<V, S>]
   ? never
   : [V] extends [TypedArray]
     ? V
@@ -268,9 +303,9 @@ type CaseBuilder<V> = { readonly _tag: Tags<V> } & {
 type FieldNames<V> = Exclude<Keys<Known<V>>, "_tag"> & string
 
 type StructBuilder<V, S extends Source> = { -readonly [K in FieldNames<V>]: Loose<At<V, K>, S> } & {
-  readonly [K in FieldNames<V> as [At<V, K>] extends [Primitive] ? never : `init${Capitalize<K>}`]: [At<V, K>] extends [
-    AnyPointer,
-  ]
+  readonly [
+    K in FieldNames<V> as [Present<At<V, K>>] extends [SetWhole<Present<At<V, K>>, S>] ? never : `init${Capitalize<K>}`
+  ]: [At<V, K>] extends [AnyPointer]
     ? <T extends Any>(type: T) => BuilderOf<T>
     : (...length: InitArguments<Present<At<V, K>>>) => InPlace<Present<At<V, K>>, S>
 } & ([Tags<V>] extends [never]
@@ -287,6 +322,24 @@ type StructBuilder<V, S extends Source> = { -readonly [K in FieldNames<V>]: Loos
  */
 export interface Struct<V> extends Type<V, Loose<V, "capnp">, Lazy<V, "capnp">, InPlace<V, "capnp">> {}
 
+type Counterpart<Value, Encoded> = Value extends { readonly _tag: infer Tag }
+  ? Extract<Encoded, { readonly _tag: Tag }>
+  : Encoded
+
+/** A Value, in which a reader of the encoded side can stand for any struct or list. */
+type Mixed<Value, Encoded> = IfJson<
+  Value,
+  Value,
+  MixedCase<Value, Encoded> | Extract<Lazy<Encoded, "schema">, IsReader | List<unknown> | NumberArray | BigArray>
+>
+
+type MixedCase<Value, Encoded> = Value extends Primitive | TypedArray | Copied<Value, "schema">
+  ? Value
+  : Value extends ReadonlyArray<infer E>
+    ? | Value
+      | (Array<E> extends Value ? ReadonlyArray<Mixed<E, Extract<Encoded, ReadonlyArray<unknown>>[number]>> : never)
+    : Value | { readonly [K in keyof Value]: Mixed<Value[K], At<Counterpart<Value, Encoded>, K>> }
+
 /**
  * The type that a Schema defines. Readers and builders work on its encoded side.
  *
@@ -297,7 +350,7 @@ export interface FromSchema<Value, Encoded = Value>
   extends
     Type<
       Value,
-      [Value] extends [Encoded] ? Loose<Encoded, "schema"> : Value | Lazy<Encoded, "schema">,
+      [Value] extends [Encoded] ? Loose<Encoded, "schema"> : Mixed<Value, Encoded> | Lazy<Encoded, "schema">,
       Lazy<Encoded, "schema">,
       InPlace<Encoded, "schema">
     >,

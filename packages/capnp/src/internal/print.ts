@@ -1,7 +1,7 @@
 // The `.capnp` file of a type that a Schema defined.
 import { createHash } from "node:crypto"
 import { UnsupportedSchema } from "../CapnpError.ts"
-import type { FieldType, Slot, StructDescriptor } from "./descriptor.ts"
+import { type FieldType, isConverted, type Slot, type StructDescriptor } from "./descriptor.ts"
 import type { Any } from "./model.ts"
 import { structOf } from "./type.ts"
 
@@ -23,6 +23,17 @@ const namer = (forTypes: boolean, reserved: string): ((wanted: string) => string
   }
 }
 
+const notes = new Map([
+  ["a time", "  # Milliseconds since 1970, UTC."],
+  ["JSON", "  # JSON."],
+])
+
+const noteOn = (type: FieldType): string => (isConverted(type) ? notes.get(type.meaning ?? "") : undefined) ?? ""
+
+/** The literal that names a member of a union is no field of it. */
+const isKey = ({ type }: Slot): boolean =>
+  typeof type === "object" && "constant" in type && type.constant !== null && type.constant !== undefined
+
 export const printFile = (root: Any, id: bigint | undefined): string => {
   if (id !== undefined && id >> 63n !== 1n) {
     throw new UnsupportedSchema({ field: root.name, detail: "a file id has 64 bits, the highest set: run `capnp id`" })
@@ -43,8 +54,11 @@ export const printFile = (root: Any, id: bigint | undefined): string => {
   const bodyOf = ({ name, fields, tagOffset }: StructDescriptor): ReadonlyArray<string> => {
     const fieldName = namer(false, "")
     const lines = (fields as ReadonlyArray<Slot>)
-      .filter((slot) => !(slot.name === "_tag" && typeof slot.type === "object" && "constant" in slot.type))
-      .map((slot, ordinal) => `${fieldName(slot.name)} @${ordinal} :${spell(slot.type, `${name}.${slot.name}`)};`)
+      .filter((slot) => !isKey(slot))
+      .map(
+        (slot, ordinal) =>
+          `${fieldName(slot.name)} @${ordinal} :${spell(slot.type, `${name}.${slot.name}`)};${noteOn(slot.type)}`,
+      )
     if (tagOffset === undefined) return lines
     if (lines.length === 1) lines.push(`${fieldName("reserved")} @1 :Void;  # A union needs two members.`)
     return ["union {", ...lines.map((line) => `  ${line}`), "}"]
@@ -54,6 +68,7 @@ export const printFile = (root: Any, id: bigint | undefined): string => {
     if (typeof type === "string") return type === "SafeInt" ? "Int64" : type
     if (typeof type === "function") return spell(type(), path)
     if ("constant" in type) return "Void"
+    if ("stored" in type) return spell(type.stored, path)
     if ("list" in type) return `List(${spell(type.list, path)})`
     if ("enum" in type) {
       const enumerant = namer(false, "")

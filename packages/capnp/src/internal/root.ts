@@ -26,13 +26,14 @@ export const readRoot = <T extends Any>(type: T, message: MessageReader): Reader
 
 /** A plain copy, checked by the type's Schema if it was defined with one. */
 export const toValue = <T extends Any>(type: T, source: ReaderOf<T> | MessageReader): ValueOf<T> => {
-  const { codec, refine, struct } = rootOf(type)
+  const { codec, refine, struct, isCopied } = rootOf(type)
   if (source instanceof MessageReader) {
     const first = source.first()
     return refine(source.traverse(0, () => codec.value(follow(first, first.start), 1, first))) as ValueOf<T>
   }
   // An adapter's reader is a copy already.
   if (struct === undefined) return source as ValueOf<T>
+  if (isCopied) return refine(source) as ValueOf<T>
   const origin = originOf(source) ?? invalid(type.name, "a reader", source)
   const ref = (source as StructReader)[RefOf]()
   return refine(ref.segment.message.traverse(ref.depth, () => origin.value(ref))) as ValueOf<T>

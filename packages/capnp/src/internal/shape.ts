@@ -1,6 +1,6 @@
 // The fields of a struct or a group, with its anonymous union, as readers, builders and plain values.
 import { checkWhole } from "./contents.ts"
-import { caseOf, type Field, isGroup, type Shape, unknownTag } from "./descriptor.ts"
+import { caseOf, type Field, isGroup, type Shape, type StructDescriptor, unknownTag } from "./descriptor.ts"
 import { invalid } from "./failures.ts"
 import { type Accessor, slotAccessor } from "./fields.ts"
 import { specialized } from "./generate.ts"
@@ -159,6 +159,7 @@ const unionShape = (
   path: string,
   owner: object | undefined,
   transparent: boolean,
+  select: StructDescriptor["select"],
 ): ShapeCodec => {
   const discriminant = slotAccessor({ name: "discriminant", type: "UInt16", offset: tagOffset }, path)
   const at = tagOffset * 2
@@ -254,7 +255,8 @@ const unionShape = (
   const fillers = cases.map((member) => specialized(member!.accessor.fill))
   const refuse = (init: unknown, field: string): never => {
     if (typeof init === "object" && init !== null) checkWhole(init, ["_tag"], field)
-    return invalid(field, expected.replaceAll("$", ""), (init as { _tag?: unknown } | null | undefined)?._tag ?? init)
+    const wanted = select === undefined ? expected.replaceAll("$", "") : "a member of the union"
+    return invalid(field, wanted, (init as { _tag?: unknown } | null | undefined)?._tag ?? init)
   }
   return {
     reader: (struct) => {
@@ -266,7 +268,8 @@ const unionShape = (
       return tag < cases.length ? cases[tag]!.accessor.value(struct) : value(struct, tag)
     },
     fill: (struct, init, field) => {
-      const tag = findTag(init) ?? tags.get(caseOf(init)) ?? refuse(init, field)
+      const tag =
+        (select === undefined ? (findTag(init) ?? tags.get(caseOf(init))) : select(init)) ?? refuse(init, field)
       setTag(struct, tag)
       fillers[tag]!(struct, init)
     },
@@ -274,8 +277,13 @@ const unionShape = (
   }
 }
 
-export const shapeCodec = (shape: Shape, path: string, owner: object | undefined, transparent: boolean): ShapeCodec => {
+export const shapeCodec = (
+  shape: Shape & Pick<StructDescriptor, "select">,
+  path: string,
+  owner: object | undefined,
+  transparent: boolean,
+): ShapeCodec => {
   const members = shape.fields.map((field) => memberOf(field, path))
-  if (shape.tagOffset !== undefined) return unionShape(members, shape.tagOffset, path, owner, transparent)
+  if (shape.tagOffset !== undefined) return unionShape(members, shape.tagOffset, path, owner, transparent, shape.select)
   return transparent ? boxShape(members[0]!.accessor) : plainShape(members, path, owner)
 }

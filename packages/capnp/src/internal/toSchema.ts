@@ -59,6 +59,7 @@ const schemaOfType = (type: FieldType): Schema.Top => {
   }
   if (typeof type === "function") return Schema.suspend(() => schemaOfType(type()))
   if ("constant" in type) return Schema.Null
+  if ("stored" in type) return Schema.Unknown
   if ("enum" in type) return Schema.Literals(type.enum)
   if (!("list" in type)) return Schema.suspend(() => type.schema)
   return isNumeric(type.list) ? typedArraySchema(type.list) : Schema.Array(schemaOfType(type.list))

@@ -1,6 +1,7 @@
 import type * as Schema from "effect/Schema"
 import { UnsupportedSchema } from "../CapnpError.ts"
 import type { PointerCodec } from "./codec.ts"
+import type { Conversion } from "./descriptor.ts"
 import { type Any, TypeId } from "./model.ts"
 import type { StructCodec } from "./StructCodec.ts"
 
@@ -12,6 +13,10 @@ export interface Root {
   readonly struct: StructCodec | undefined
   /** Turns the plain copy of a message into the type's Value. */
   readonly refine: (plain: unknown) => unknown
+  /** Whether its reader is a plain copy, which has yet to be refined. */
+  readonly isCopied?: boolean
+  /** Runs its Schema where it is part of another type, such as a generic struct. */
+  readonly conversion?: Conversion
   /** The text of its `.capnp` file, if it was defined without one. */
   readonly print?: () => string
 }

@@ -1,6 +1,6 @@
 // Roughly what a plain value takes on the JavaScript heap. A null pointer or an empty struct takes next to no room in a
 // message, so its size does not bound that of its Value.
-import { type Field, type FieldType, isGroup, type Shape } from "./descriptor.ts"
+import { type Field, type FieldType, isConverted, isGroup, type Shape } from "./descriptor.ts"
 import { isNumeric } from "./scalars.ts"
 import { isType, structOf } from "./type.ts"
 
@@ -9,12 +9,14 @@ const objectBytes = 32
 const arrayBytes = 32
 const boxedNumberBytes = 16
 const typedArrayBytes = 192
+const convertedBytes = 96
 
 /** A field or an element, less any struct and any elements that it leads to. */
 export const weightOfType = (type: FieldType): number => {
   if (typeof type === "function") return weightOfType(type())
   if (type === "Data") return slotBytes + typedArrayBytes
   if (typeof type === "string") return /64|Float|Text/.test(type) ? slotBytes + boxedNumberBytes : slotBytes
+  if ("stored" in type) return convertedBytes + weightOfType(type.stored)
   if (!("list" in type)) return slotBytes
   return slotBytes + (isNumeric(type.list) && type.plain !== true ? typedArrayBytes : arrayBytes)
 }
@@ -39,6 +41,7 @@ const nestedWeights = new WeakMap<Shape, number>()
 
 const nestedInType = (type: FieldType): number => {
   if (typeof type === "function") return nestedInType(type())
+  if (isConverted(type)) return nestedInType(type.stored)
   if (!isType(type)) return 0
   const { descriptor } = structOf(type)
   return weightOfShape(descriptor) + weightOfNested(descriptor)

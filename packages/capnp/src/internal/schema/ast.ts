@@ -82,3 +82,6 @@ export const perNode = <A>(change: (ast: AST.AST) => A): ((ast: AST.AST) => A) =
 /** What an encoded node needs of the context of the field that it stands in. */
 export const keyContextOf = ({ context }: AST.AST): AST.Context | undefined =>
   context && new AST.Context(context.isOptional, false, undefined, context.annotations)
+
+/** The node that parses what a node's encoding has decoded. */
+export const bodyOf = perNode((ast) => (ast.encoding === undefined ? ast : copyWith(ast, { encoding: undefined })))
