@@ -1,4 +1,4 @@
-// Walks the built declarations from the package's entry point.
+// Walks the built declarations from the package's entry points.
 import { readFileSync } from "node:fs"
 import { join, relative } from "node:path"
 import { type Node, SyntaxKind } from "typescript/ast"
@@ -44,8 +44,8 @@ const describe = (name: string, node: Node): Declaration => ({
 export const readPublicApi = (): PublicApi => {
   const api = new API({ cwd: root })
   try {
-    const entry = join(root, "index.d.ts")
-    const program = api.createProgram([entry], { module: ModuleKind.NodeNext, types: [] })
+    const entries = ["index.d.ts", "packages/testing/dist/index.d.ts"].map((file) => join(root, file))
+    const program = api.createProgram(entries, { module: ModuleKind.NodeNext, types: [] })
     const { checker } = program.getProject()
     const resolve = (symbol: Symbol): Symbol =>
       symbol.flags & SymbolFlags.Alias ? checker.getAliasedSymbol(symbol) : symbol
@@ -71,7 +71,7 @@ export const readPublicApi = (): PublicApi => {
         }
       }
     }
-    visit(checker.getSymbolAtLocation(program.getSourceFile(entry)!)!, "")
+    for (const entry of entries) visit(checker.getSymbolAtLocation(program.getSourceFile(entry)!)!, "")
 
     const mentioned: Array<Declaration> = []
     const follow = (node: Node): void => {

@@ -1,16 +1,10 @@
 import { Effect } from "effect"
 import { randomBytes } from "node:crypto"
-import { mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs"
+import { mkdtempSync, rmSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
 
-/** Open descriptors and shared-memory mappings of a process. */
-export const resourceCounts = (pid: number | "self" = "self") => ({
-  descriptors: readdirSync(`/proc/${pid}/fd`).length,
-  mappings: readFileSync(`/proc/${pid}/maps`, "utf8")
-    .split("\n")
-    .filter((line) => /memfd:|\/dev\/shm\//.test(line)).length,
-})
+export { resourceCounts } from "../../packages/testing/src/internal/resourceCounts.ts"
 
 /** Letters and digits, so that it also serves as an app name. */
 export const uniqueName = (prefix = "test") => `${prefix}${randomBytes(6).toString("hex")}`

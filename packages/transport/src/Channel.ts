@@ -4,11 +4,9 @@
  * @since 0.1.0
  */
 import type { Credentials, TransportError } from "#core"
-import * as Effect from "effect/Effect"
-import { makeChannel } from "./internal/pipe/channel.ts"
-import { invalid } from "./internal/pipe/options.ts"
-import { inletsOf } from "./internal/pipe/receiver.ts"
-import { outletsOf } from "./internal/pipe/sender.ts"
+import type * as Effect from "effect/Effect"
+import { bundlePipes } from "./internal/custom/bundlePipes.ts"
+import { openAs } from "./internal/pipe/nickname.ts"
 import type { BlobPipe, BlobReceiver, BlobSender, Connection, HandlePipe } from "./Pipe.ts"
 
 /**
@@ -20,7 +18,7 @@ import type { BlobPipe, BlobReceiver, BlobSender, Connection, HandlePipe } from 
  */
 export interface Channel extends HandlePipe {
   readonly carriesHandles: boolean
-  /** Undefined for queues outside a session, which do not tell who is at the other end. */
+  /** Undefined for pipes, such as queues outside a session, that do not tell who is at the other end. */
   readonly peerCredentials: Effect.Effect<Credentials.Credentials | undefined, TransportError.LowLvlTransportHosed>
 }
 
@@ -31,13 +29,15 @@ export interface Channel extends HandlePipe {
  * @since 0.1.0
  */
 export interface Pipes {
-  /** A socket, a ring or a duplex `MqStream`, or the two ends of a pair of queues. */
+  /** Any pipe, or the two ends of one, such as a pair of queues. */
   readonly blobs?: Connection | BlobPipe | { readonly sender: BlobSender; readonly receiver: BlobReceiver } | undefined
-  readonly handles?: Connection | undefined
+  readonly handles?: Connection | HandlePipe | undefined
+  /** Shown in the errors and logs of the channel, and of the library's pipes in it. */
+  readonly nickname?: string | undefined
 }
 
 /**
- * Bundles pipes, in any of Flow-IPC's four shapes.
+ * Bundles pipes, the library's or your own, in any of Flow-IPC's four shapes.
  *
  * @example
  * ```ts
@@ -50,17 +50,5 @@ export interface Pipes {
  * @category constructors
  * @since 0.1.0
  */
-export const make = ({ blobs, handles }: Pipes): Effect.Effect<Channel, TransportError.InvalidArgument> =>
-  Effect.suspend(() => {
-    const [first, second] = [blobs ?? handles, handles].map((pipe) => {
-      if (pipe === undefined) return undefined
-      const inlet = inletsOf("receiver" in pipe ? pipe.receiver : pipe)?.[0]
-      const outlet = outletsOf("sender" in pipe ? pipe.sender : pipe)?.[0]
-      return inlet && outlet && { inlet, outlet }
-    })
-    if (first === undefined || (handles !== undefined && !second?.outlet.maxDescriptors)) {
-      return invalid("channel", "give it blobs, handles or both, as pipes that this library made")
-    }
-    const connection = handles ?? (blobs !== undefined && "peerCredentials" in blobs ? blobs : undefined)
-    return Effect.succeed(makeChannel(first, second, connection?.peerCredentials ?? Effect.succeed(undefined)))
-  })
+export const make = (pipes: Pipes): Effect.Effect<Channel, TransportError.InvalidArgument> =>
+  openAs("Channel.make", pipes.nickname, bundlePipes(pipes))

@@ -26,6 +26,7 @@ import { RECEIVE, SEND } from "./internal/mq/Handle.ts"
 import { handleOf } from "./internal/mq/queue.ts"
 import { backends, removeStream } from "./internal/mq/removal.ts"
 import { claimEnds, startInlet, startOutlet } from "./internal/mq/streamEnds.ts"
+import { openAs, rename } from "./internal/pipe/nickname.ts"
 import { invalid, settingsOf } from "./internal/pipe/options.ts"
 import { makeBlobPipe } from "./internal/pipe/Port.ts"
 import { makeReceiver } from "./internal/pipe/receiver.ts"
@@ -47,8 +48,11 @@ export const sender: (
     const handle = yield* handleOf(queue)
     const settings = yield* settingsOf(handle.resource, options)
     yield* claimEnds([[handle, SEND]])
-    return makeSender([yield* startOutlet(handle, undefined, settings), undefined])
+    const outlet = yield* startOutlet(handle, undefined, settings)
+    rename([outlet], options?.nickname)
+    return makeSender([outlet, undefined])
   },
+  (open, _queue, options) => openAs("MqStream.sender", options?.nickname, open),
   Effect.uninterruptible,
 )
 
@@ -66,8 +70,10 @@ export const receiver: (
     const handle = yield* handleOf(queue)
     const settings = yield* settingsOf(handle.resource, options)
     yield* claimEnds([[handle, RECEIVE]])
-    return makeReceiver([yield* startInlet(handle, settings), undefined])
-  }, Effect.uninterruptible)
+    const inlet = yield* startInlet(handle, settings)
+    rename([inlet], options?.nickname)
+    return makeReceiver([inlet, undefined])
+  }, (open, _queue, options) => openAs("MqStream.receiver", options?.nickname, open), Effect.uninterruptible)
 
 /**
  * Becomes the sender of one queue and the receiver of another, both or neither. Unlike two separate ends, two of these
@@ -93,8 +99,9 @@ export const duplex: (
   ])
   const inlet = yield* startInlet(incoming, settings)
   const outlet = yield* startOutlet(outgoing, inlet, settings)
+  rename([inlet, outlet], options?.nickname)
   return makeBlobPipe({ inlet, outlet })
-}, Effect.uninterruptible)
+}, (open, _queues, options) => openAs("MqStream.duplex", options?.nickname, open), Effect.uninterruptible)
 
 /**
  * Removes what a crashed stream left: the queue, and the marks of its sender and its receiver. Any of them may be absent.

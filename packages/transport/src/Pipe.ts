@@ -1,14 +1,17 @@
 /**
- * The contract that every transport keeps: sockets, rings, message queues and channels.
+ * The contract that every transport keeps: sockets, rings, message queues, channels and your own.
  *
  * @since 0.1.0
  */
 import type { Credentials, NativeHandle, ProtocolNegotiator, SystemError, TransportError } from "#core"
 import type * as Duration from "effect/Duration"
 import type * as Effect from "effect/Effect"
+import { dual } from "effect/Function"
 import type * as Scope from "effect/Scope"
 import * as Sink from "effect/Sink"
 import type * as Stream from "effect/Stream"
+import { openTransport } from "./internal/custom/openTransport.ts"
+import * as gather from "./internal/pipe/gather.ts"
 
 /**
  * Why a pipe can send no more.
@@ -26,6 +29,7 @@ export type PipeBroken =
 
 /**
  * Why a pipe can receive no more. It comes after everything that arrived before it, and is then repeated.
+ * `ProtocolNegotiationOpposingVerTooOld` cannot come from the library's pipes while they speak version 1, the oldest.
  *
  * @category errors
  * @since 0.1.0
@@ -82,6 +86,8 @@ export type AcceptError = SystemError | TransportError.ObjectShutdownAbortedComp
  * @since 0.1.0
  */
 export interface Options {
+  /** A name of your choice, shown in the pipe's errors and logs, and on the span that opens it. */
+  readonly nickname?: string | undefined
   /**
    * The longest that a receiver spins before it sleeps, once spinning has paid off. Default 0.5 ms. 0 turns it off, and
    * keeps the pipe from yielding its CPU or moving to another.
@@ -100,6 +106,7 @@ export interface Options {
  * @since 0.1.0
  */
 export interface BlobSender {
+  readonly nickname?: string | undefined
   /** The most bytes in one blob. */
   readonly maxBlobSize: number
   /**
@@ -124,6 +131,7 @@ export interface BlobSender {
  * @since 0.1.0
  */
 export interface BlobReceiver {
+  readonly nickname?: string | undefined
   /** The most bytes in one blob. */
   readonly maxBlobSize: number
   /**
@@ -251,4 +259,96 @@ export const sink = (
 ): Sink.Sink<void, Uint8Array, never, SendError> => {
   const sending = Sink.forEachArray<Uint8Array, void, SendError, never>(sender.sendAll)
   return options?.end === false ? sending : Sink.mapEffect(sending, () => sender.endSending)
+}
+
+/**
+ * Sends the parts as one blob, with `send`'s promises. Sockets and rings copy each part straight to where `send` would
+ * copy the blob. For queues and your own transports the parts are joined first.
+ *
+ * @example
+ * ```ts
+ * import { Pipe } from "effect-ipc"
+ *
+ * const sendTagged = (pipe: Pipe.BlobSender, tag: number, body: Uint8Array) =>
+ *   Pipe.sendGathered(pipe, [Uint8Array.of(tag), body])
+ * ```
+ *
+ * @category sending
+ * @since 0.2.0
+ */
+export const sendGathered: {
+  (parts: ReadonlyArray<Uint8Array>): (sender: BlobSender) => Effect.Effect<void, SendError>
+  (sender: BlobSender, parts: ReadonlyArray<Uint8Array>): Effect.Effect<void, SendError>
+} = dual(2, gather.sendGathered)
+
+/**
+ * What {@link make} needs of a transport that moves whole blobs in order. Each operation is run by one fiber at a time,
+ * and is interrupted only when the pipe ends. Any failure ends its direction, and is the `cause` of the pipe's error.
+ *
+ * @category models
+ * @since 0.2.0
+ */
+export interface Transport<R = never> {
+  /** The same at both ends. More than 1 GiB counts as 1 GiB. */
+  readonly maxBlobSize: number
+  /** Takes a blob, which is its to keep, and suspends while the peer is behind. An empty blob is a ping. */
+  readonly send: (blob: Uint8Array) => Effect.Effect<unknown, unknown, R>
+  /** The next blob. After the peer's `endSending` it fails with `Cause.Done`, as `Queue.take` does. */
+  readonly receive: Effect.Effect<Uint8Array, unknown, R>
+  /** Tells the peer that nothing more will come. */
+  readonly endSending: Effect.Effect<unknown, unknown, R>
+  /** For a transport with pings of its own, which is then never given an empty blob. */
+  readonly autoPing?: ((millis: number) => Effect.Effect<unknown, unknown, R>) | undefined
+  /** Goes with `autoPing`, and makes `receive` fail after that much silence. */
+  readonly idleTimeout?: ((millis: number) => Effect.Effect<unknown, unknown, R>) | undefined
+}
+
+/**
+ * A {@link Transport} that can attach a descriptor to a blob. A ping has neither bytes nor a descriptor.
+ *
+ * @category models
+ * @since 0.2.0
+ */
+export interface HandleTransport<R = never> extends Omit<Transport<R>, "send" | "receive"> {
+  /** The descriptor is closed as soon as this is done. */
+  readonly sendHandle: (message: {
+    readonly blob: Uint8Array
+    readonly handle: number | undefined
+  }) => Effect.Effect<unknown, unknown, R>
+  /** The pipe closes the handle. */
+  readonly receiveHandle: Effect.Effect<IncomingHandle, unknown, R>
+}
+
+/**
+ * Makes a whole pipe of your own transport. It adds the checks, the sharing between fibers, safe interruption, pings,
+ * idle timeouts, Streams and the flush when the Scope closes. It adds no bytes.
+ *
+ * @example
+ * ```ts
+ * import { type Cause, Queue } from "effect"
+ * import { Pipe } from "effect-ipc"
+ *
+ * type Blobs = Queue.Queue<Uint8Array, Cause.Done>
+ *
+ * const overQueues = (outgoing: Blobs, incoming: Blobs) =>
+ *   Pipe.make({
+ *     maxBlobSize: 65_536,
+ *     send: (blob) => Queue.offer(outgoing, blob),
+ *     receive: Queue.take(incoming),
+ *     endSending: Queue.end(outgoing),
+ *   })
+ * ```
+ *
+ * @category constructors
+ * @since 0.2.0
+ */
+export const make = openTransport as {
+  <R = never>(
+    transport: HandleTransport<R>,
+    options?: Options,
+  ): Effect.Effect<HandlePipe, TransportError.InvalidArgument, Scope.Scope | R>
+  <R = never>(
+    transport: Transport<R>,
+    options?: Options,
+  ): Effect.Effect<BlobPipe, TransportError.InvalidArgument, Scope.Scope | R>
 }

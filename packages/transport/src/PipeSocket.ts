@@ -9,9 +9,10 @@ import { loadOnUse } from "#core/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type * as Socket from "effect/socket/Socket"
+import { problemWithPipe } from "./internal/custom/shapes.ts"
+import { nicknamed, openAs } from "./internal/pipe/nickname.ts"
 import { invalid, settingsOf } from "./internal/pipe/options.ts"
 import { makeBlobPipe } from "./internal/pipe/Port.ts"
-import { outletsOf } from "./internal/pipe/sender.ts"
 import { openByteStream } from "./internal/stream/effectSocket.ts"
 import { openStreamPort } from "./internal/stream/streamPort.ts"
 import type { BlobPipe, Options } from "./Pipe.ts"
@@ -19,7 +20,7 @@ import type { BlobPipe, Options } from "./Pipe.ts"
 const adapter = loadOnUse("effect/socket", () => import("./internal/stream/socketOverPipe.ts"))
 
 /**
- * A stream of bytes over a socket, ring, queue or channel, which stays in its own Scope. A write larger than a blob is
+ * A stream of bytes over any pipe, which stays in its own Scope. A write larger than a blob is
  * split. A `CloseEvent`, or closing the writer's Scope, ends sending; the peer then reads a close with code 1000.
  *
  * @example
@@ -36,10 +37,8 @@ const adapter = loadOnUse("effect/socket", () => import("./internal/stream/socke
  */
 export const make = (pipe: BlobPipe): Effect.Effect<Socket.Socket, TransportError.InvalidArgument> =>
   Effect.suspend(() => {
-    const outlet = outletsOf(pipe)?.[0]
-    return outlet === undefined
-      ? invalid("socket", "it needs a pipe that this library made")
-      : Effect.map(adapter, ({ socketOver }) => socketOver(pipe, outlet))
+    const problem = problemWithPipe(pipe)
+    return problem === undefined ? Effect.map(adapter, ({ socketOver }) => socketOver(pipe)) : invalid("pipe", problem)
   })
 
 /**
@@ -63,9 +62,10 @@ export const toPipe: (
   options?: Options,
 ) => Effect.Effect<BlobPipe, Socket.SocketError | TransportError.InvalidArgument, Scope.Scope> = Effect.fnUntraced(
   function* (socket, options) {
-    const resource = "socket"
+    const resource = nicknamed("socket", options?.nickname)
     if (socket?.reader === undefined) return yield* invalid(resource, "toPipe needs an Effect Socket")
     const settings = yield* settingsOf(resource, options)
     return makeBlobPipe(yield* openStreamPort(yield* openByteStream(socket, resource), resource, settings))
   },
+  (open, _socket, options) => openAs("PipeSocket.toPipe", options?.nickname, open),
 )

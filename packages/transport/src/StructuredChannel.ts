@@ -29,6 +29,9 @@ import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import * as Building from "./internal/structured/Built.ts"
 import { inArena } from "./internal/structured/Draft.ts"
+import { openAs } from "./internal/pipe/nickname.ts"
+import { makePipe } from "./internal/pipe/Port.ts"
+import { builtInPorts, portsOf } from "./internal/pipe/portsOf.ts"
 import { openEndpoint, publish } from "./internal/structured/open.ts"
 import type * as Pipe from "./Pipe.ts"
 
@@ -272,6 +275,8 @@ export interface StructuredChannel<T extends Capnp.Any> extends Requester<T> {
  * @since 0.1.0
  */
 export interface Options<Kind> extends Capnp.ReadOptions {
+  /** A name of your choice, shown in the channel's errors and logs. By default they show that of its pipe. */
+  readonly nickname?: string | undefined
   /**
    * Where messages are built: by default in the session's arena, if it has one. Both ends must agree on "heap", which
    * copies everything, and under SHM-classic on "app".
@@ -290,7 +295,7 @@ export interface Options<Kind> extends Capnp.ReadOptions {
 }
 
 /**
- * Takes over a channel, socket or ring, whose other end must do the same with a compatible type. When the Scope closes
+ * Takes over a channel or any other pipe, whose other end must do the same with a compatible type. When the Scope closes
  * its messages are released, and a session's channel closes with it.
  *
  * @category constructors
@@ -301,7 +306,11 @@ export const make = <T extends Capnp.Any>(
   type: T,
   options?: Options<Capnp.Kind<T>>,
 ): Effect.Effect<StructuredChannel<T>, TransportError.InvalidArgument, Scope.Scope> =>
-  Effect.map(openEndpoint(channel, type, options), (endpoint) => publish(endpoint, channel))
+  Effect.flatMap(portsOf(channel, options?.nickname), ({ blobs, handles }) => {
+    const pipe = builtInPorts(channel) === undefined ? makePipe(blobs, handles) : channel
+    const open = Effect.map(openEndpoint(pipe, type, options), (endpoint) => publish<T>(endpoint, pipe))
+    return openAs("StructuredChannel.make", options?.nickname ?? channel.nickname, open)
+  })
 
 /**
  * Builds a message apart from any channel: in `arena`, or else in the heap.

@@ -57,7 +57,7 @@ describe("Channel", () => {
     }),
   )
 
-  it.live("takes a separate sender and receiver, but nothing of another make", () =>
+  it.live("takes a separate sender and receiver, and refuses what is no pipe", () =>
     Effect.gen(function* () {
       const [first, second] = yield* twoHandles("posix")
       const blobs = { sender: yield* MqStream.sender(first), receiver: yield* MqStream.receiver(second) }

@@ -67,8 +67,7 @@ export abstract class Handle implements Shape {
     return !this.isClosed && fstatSync(this.fd).nlink > 0
   }
 
-  errorFor(result: number, side: Side): Broken {
-    const { resource } = this
+  errorFor(result: number, side: Side, resource: string = this.resource): Broken {
     return this.isClosed
       ? new TransportError.ObjectShutdownAbortedCompletionHandler({ resource })
       : systemError(result, side === SEND ? "mq_send" : "mq_receive", resource)

@@ -32,7 +32,7 @@ export class MqInlet extends Inlet {
     // Enough to empty the queue, yet a peer that only pings cannot keep us here.
     for (let left = this.#handle.depth + 1; left > 0; left--) {
       const length = this.#handle.receive(this.bytes)
-      if (length < 0) return length !== WOULD_BLOCK && this.fail(this.#handle.errorFor(length, RECEIVE))
+      if (length < 0) return length !== WOULD_BLOCK && this.fail(this.#handle.errorFor(length, RECEIVE, resource))
       switch (this.#decoder.next(this.bytes, length)) {
         case "blob":
           this.length = length

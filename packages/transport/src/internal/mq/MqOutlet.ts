@@ -54,7 +54,7 @@ export class MqOutlet extends Outlet {
 
   #put(bytes: Uint8Array, start: number, end: number): boolean {
     const result = this.#handle.send(bytes, start, end)
-    if (result < 0 && result !== WOULD_BLOCK) this.fail(this.#handle.errorFor(result, SEND))
+    if (result < 0 && result !== WOULD_BLOCK) this.fail(this.#handle.errorFor(result, SEND, this.resource))
     return result === 0
   }
 }

@@ -94,8 +94,8 @@ class BipcHandle extends Handle {
     native.bipcUnwatch(this.#doorbell, side)
   }
 
-  override errorFor(result: number, side: Side): Broken {
-    return this.isClosed ? super.errorFor(result, side) : failure(result, "futex", this.resource)
+  override errorFor(result: number, side: Side, resource: string = this.resource): Broken {
+    return this.isClosed ? super.errorFor(result, side, resource) : failure(result, "futex", resource)
   }
 
   readonly close: Effect.Effect<void> = Effect.gen({ self: this }, function* () {

@@ -12,7 +12,9 @@ const DISCARDS_PER_TURN = 1024
 
 /** The receiving half of a transport, with no Effect in it. A transport supplies `next` and `skip`. */
 export abstract class Inlet implements Spinnable, Watched {
-  readonly resource: string
+  readonly openedAs: string
+  /** What errors and logs call it, which a nickname changes. */
+  resource: string
   readonly maxBlobSize: number
   /** The descriptors handed to the user, which close with the pipe. */
   readonly handles: HandleOwner = new Set()
@@ -39,7 +41,7 @@ export abstract class Inlet implements Spinnable, Watched {
   #ending: PipeEnd | undefined = undefined
 
   constructor(resource: string, maxBlobSize: number, spinMillis: number) {
-    this.resource = resource
+    this.openedAs = this.resource = resource
     this.maxBlobSize = maxBlobSize
     this.spin = new Spin(this, spinMillis)
   }

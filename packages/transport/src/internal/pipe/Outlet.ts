@@ -3,7 +3,7 @@ import { Waiters } from "#core/internal"
 import * as Effect from "effect/Effect"
 import * as MutableList from "effect/MutableList"
 import type { PipeBroken } from "../../Pipe.ts"
-import { closeDescriptors, copyOf, type Descriptors, noBytes } from "./bytes.ts"
+import { closeDescriptors, copyOf, type Descriptors, joined, noBytes } from "./bytes.ts"
 import { traffic } from "./traffic.ts"
 
 export const BLOB = 1
@@ -27,6 +27,10 @@ const FRAME_COST = 256
 const DESCRIPTOR_COST = 8192
 const PING_LOOKS = 4
 
+/** What a frame that waits in this process counts towards a limit. */
+export const costOf = (bytes: Uint8Array, descriptors: Descriptors | undefined): number =>
+  bytes.length + FRAME_COST + DESCRIPTOR_COST * (descriptors?.length ?? 0)
+
 export interface OutletLimits {
   readonly maxBlobSize: number
   /** In one frame. */
@@ -42,7 +46,9 @@ export interface OutletLimits {
  * is copied to the backlog, so a send is all or nothing.
  */
 export abstract class Outlet {
-  readonly resource: string
+  readonly openedAs: string
+  /** What errors and logs call it, which a nickname changes. */
+  resource: string
   readonly maxBlobSize: number
   readonly maxDescriptors: number
   failure: PipeBroken | undefined = undefined
@@ -65,7 +71,7 @@ export abstract class Outlet {
   #pingTimer: NodeJS.Timeout | undefined = undefined
 
   constructor(resource: string, limits: OutletLimits) {
-    this.resource = resource
+    this.openedAs = this.resource = resource
     this.maxBlobSize = limits.maxBlobSize
     this.maxDescriptors = limits.maxDescriptors
     this.#backlogLimit = limits.backlogLimit
@@ -119,10 +125,14 @@ export abstract class Outlet {
 
   /** Takes the descriptors. Look at `failure` after `flush`. */
   write(bytes: Uint8Array, start: number, end: number, descriptors?: Descriptors): void {
-    this.#activity++
-    traffic.blobsSent++
-    traffic.bytesSent += end - start
+    this.#count(end - start)
     this.frame(BLOB, bytes, start, end, descriptors)
+  }
+
+  /** `write` for one blob of `length` bytes that is in several parts. */
+  writeGathered(parts: ReadonlyArray<Uint8Array>, length: number): void {
+    this.#count(length)
+    if (!this.gather(parts, length)) this.frame(BLOB, joined(parts, length), 0, length, undefined)
   }
 
   /** Dropped if it would have to wait. */
@@ -219,6 +229,11 @@ export abstract class Outlet {
     this.submit(kind, bytes, start, end, descriptors)
   }
 
+  /** A transport that copies frames anyway overrides this, and copies the parts in. False if they must be joined. */
+  protected gather(_parts: ReadonlyArray<Uint8Array>, _length: number): boolean {
+    return false
+  }
+
   protected submit(
     kind: FrameKind,
     bytes: Uint8Array,
@@ -234,7 +249,7 @@ export abstract class Outlet {
     }
     if (sent === SENT || this.failure !== undefined) return
     const rest = copyOf(bytes, start + sent, end)
-    const cost = rest.length + FRAME_COST + DESCRIPTOR_COST * (descriptors?.length ?? 0)
+    const cost = costOf(rest, descriptors)
     const frame: Unsent = { kind, bytes: rest, cost, start: 0, descriptors }
     this.#backlogCost += cost
     traffic.backlogBlobs++
@@ -242,6 +257,12 @@ export abstract class Outlet {
     if (!isFirst) return MutableList.append(this.#backlog, frame)
     this.#head = frame
     this.awaitRoom(true)
+  }
+
+  #count(bytes: number): void {
+    this.#activity++
+    traffic.blobsSent++
+    traffic.bytesSent += bytes
   }
 
   #dequeue(frame: Unsent): void {

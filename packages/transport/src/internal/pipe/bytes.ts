@@ -18,6 +18,20 @@ export const copyOf = (from: Uint8Array, start: number, end: number): Uint8Array
   return copy
 }
 
+export const copyParts = (to: Uint8Array, at: number, parts: ReadonlyArray<Uint8Array>): void => {
+  for (const part of parts) {
+    // An array whose buffer was detached is empty, and `set` would throw.
+    if (part.length > 0) to.set(part, at)
+    at += part.length
+  }
+}
+
+export const joined = (parts: ReadonlyArray<Uint8Array>, length: number): Uint8Array => {
+  const whole = new Uint8Array(length)
+  copyParts(whole, 0, parts)
+  return whole
+}
+
 export { isBytes } from "#core/internal"
 
 /** Owned descriptors that travel with one frame. Never empty. */

@@ -20,6 +20,8 @@ export const defaultSettings: Settings = {
   endOnClose: true,
 }
 
+export const NO_HANDLES_PIPE = "this channel has no pipe for descriptors"
+
 export const invalid = (resource: string, detail: string): Effect.Effect<never, TransportError.InvalidArgument> =>
   Effect.fail(new TransportError.InvalidArgument({ resource, detail }))
 

@@ -7,15 +7,16 @@ import * as Stream from "effect/Stream"
 import type { BlobReceiver, HandleReceiver, IncomingHandle, PipeEnd, ReceiveError } from "../../Pipe.ts"
 import { closeDescriptors, copyBytes, isBytes } from "./bytes.ts"
 import type { Inlet } from "./Inlet.ts"
-import { invalid, period } from "./options.ts"
+import { Mark } from "./Mark.ts"
+import { invalid, NO_HANDLES_PIPE, period } from "./options.ts"
 import { shouldYield, spend } from "./turn.ts"
-
-export const InletsId = Symbol("inlets")
 
 /** Blobs come from the first and descriptors from the second, which may be the same. */
 export type Inlets = readonly [blobs: Inlet, handles: Inlet | undefined]
 
-export const inletsOf = (receiver: BlobReceiver): Inlets | undefined => (receiver as { [InletsId]?: Inlets })[InletsId]
+export const inletsMark = new Mark<Inlets>("inlets")
+
+export const inletsOf = (receiver: BlobReceiver): Inlets | undefined => inletsMark.partsOf(receiver)
 
 /** A way to take the frame at hand. */
 interface Taker<A> {
@@ -142,19 +143,17 @@ export const makeReceiver = (inlets: Inlets): BlobReceiver => {
         return inlet.failure === undefined ? Effect.void : Effect.fail(inlet.failure)
       }),
   }
-  return Object.assign(receiver, { [InletsId]: inlets })
+  return inletsMark.put(receiver, inlets)
 }
 
 export const makeHandleReceiver = (inlets: Inlets): HandleReceiver => {
-  const [{ resource }, inlet] = inlets
-  if (inlet === undefined) {
-    const none = Effect.suspend(() => invalid(resource, "this channel has no pipe for descriptors"))
-    return { ...makeReceiver(inlets), receiveHandle: none, tryReceiveHandle: none, handles: untilClosed(none) }
-  }
-  return {
+  const [blobs, inlet] = inlets
+  const none = Effect.suspend(() => invalid(blobs.resource, NO_HANDLES_PIPE))
+  const receiver: HandleReceiver = {
     ...makeReceiver(inlets),
-    receiveHandle: waiting(inlet, asHandle),
-    tryReceiveHandle: immediate(inlet, asHandle),
-    handles: untilClosed(waiting(inlet, asHandles)),
+    receiveHandle: inlet ? waiting(inlet, asHandle) : none,
+    tryReceiveHandle: inlet ? immediate(inlet, asHandle) : none,
+    handles: untilClosed(inlet ? waiting(inlet, asHandles) : none),
   }
+  return inletsMark.put(receiver, inlets)
 }

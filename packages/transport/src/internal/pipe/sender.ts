@@ -5,18 +5,19 @@ import * as Effect from "effect/Effect"
 import * as Effectable from "effect/Effectable"
 import type { BlobSender, HandleSender, OutgoingHandle, SendError } from "../../Pipe.ts"
 import { closeDescriptors, type Descriptors, isBytes, noBytes } from "./bytes.ts"
-import { invalid, period } from "./options.ts"
+import { Mark } from "./Mark.ts"
+import { invalid, NO_HANDLES_PIPE, period } from "./options.ts"
 import { type Outlet, whenReady } from "./Outlet.ts"
 import { shouldYield, spend } from "./turn.ts"
 
 type Sent = Effect.Effect<void, SendError>
 
-export const OutletsId = Symbol("outlets")
-
 /** Blobs go to the first and descriptors to the second, which may be the same. */
 export type Outlets = readonly [blobs: Outlet, handles: Outlet | undefined]
 
-export const outletsOf = (sender: BlobSender): Outlets | undefined => (sender as { [OutletsId]?: Outlets })[OutletsId]
+const outletsMark = new Mark<Outlets>("outlets")
+
+export const outletsOf = (sender: BlobSender): Outlets | undefined => outletsMark.partsOf(sender)
 
 /** Copies for an outlet to own, so that the caller can close its own as soon as the send returns. */
 export const duplicateAll = (
@@ -30,14 +31,15 @@ export const duplicateAll = (
   return systemError(failed, "dup", resource)
 }
 
-const problemWith = (outlet: Outlet, blob: Uint8Array, mayBeEmpty: boolean): string | undefined => {
-  if (!isBytes(blob)) return "a blob must be a Uint8Array"
-  if (blob.length > outlet.maxBlobSize)
-    return `the blob has ${blob.length} bytes, and the limit is ${outlet.maxBlobSize}`
-  return blob.length === 0 && !mayBeEmpty ? "an empty blob cannot be sent without a descriptor" : undefined
+export const problemWithLength = (outlet: Outlet, length: number, mayBeEmpty: boolean): string | undefined => {
+  if (length > outlet.maxBlobSize) return `the blob has ${length} bytes, and the limit is ${outlet.maxBlobSize}`
+  return length === 0 && !mayBeEmpty ? "an empty blob cannot be sent without a descriptor" : undefined
 }
 
-const flush = (outlet: Outlet): Sent => {
+const problemWith = (outlet: Outlet, blob: Uint8Array, mayBeEmpty: boolean): string | undefined =>
+  isBytes(blob) ? problemWithLength(outlet, blob.length, mayBeEmpty) : "a blob must be a Uint8Array"
+
+export const flush = (outlet: Outlet): Sent => {
   outlet.flush()
   return outlet.failure === undefined ? Effect.void : Effect.fail(outlet.failure)
 }
@@ -136,17 +138,17 @@ export const makeSender = (outlets: Outlets): BlobSender => {
         return Effect.void
       }),
   }
-  return Object.assign(sender, { [OutletsId]: outlets })
+  return outletsMark.put(sender, outlets)
 }
 
 export const makeHandleSender = (outlets: Outlets): HandleSender => {
-  const [{ resource }, outlet] = outlets
+  const [blobs, outlet] = outlets
   const using =
     <E>(how: (outlet: Outlet, blob: Uint8Array, handle: NativeHandle.Input | undefined) => Effect.Effect<void, E>) =>
     (message: OutgoingHandle): Effect.Effect<void, E | TransportError.InvalidArgument> =>
       outlet === undefined
-        ? invalid(resource, "this channel has no pipe for descriptors")
+        ? invalid(blobs.resource, NO_HANDLES_PIPE)
         : Effect.suspend(() => how(outlet, message.blob ?? noBytes, message.handle))
   const sendHandle = using((...parts) => new Send(...parts))
-  return { ...makeSender(outlets), sendHandle, trySendHandle: using(trySend) }
+  return outletsMark.put({ ...makeSender(outlets), sendHandle, trySendHandle: using(trySend) }, outlets)
 }

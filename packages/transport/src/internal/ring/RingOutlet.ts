@@ -3,7 +3,7 @@ import { TransportError } from "#core"
 import { errno } from "#core/internal"
 import { performance } from "node:perf_hooks"
 import type { Descriptors } from "../pipe/bytes.ts"
-import { type FrameKind, Outlet, SENT } from "../pipe/Outlet.ts"
+import { BLOB, type FrameKind, Outlet, SENT } from "../pipe/Outlet.ts"
 import { stepAside } from "../pipe/stepAside.ts"
 import type { Watcher } from "../pipe/Watcher.ts"
 import { brokenBy } from "../socket/failures.ts"
@@ -90,6 +90,12 @@ export class RingOutlet extends Outlet {
     if (descriptors !== undefined && !this.#sendDescriptors(descriptors)) return 0
     ring.write(kind, count, bytes, start, end)
     return SENT
+  }
+
+  protected override gather(parts: ReadonlyArray<Uint8Array>, length: number): boolean {
+    const fits = this.failure === undefined && this.backlogBytes === 0 && this.#ring.reserve(0, length)
+    if (fits) this.#ring.writeParts(BLOB, parts, length)
+    return fits
   }
 
   protected override awaitRoom(on: boolean): void {

@@ -1,4 +1,4 @@
-import { copyBytes } from "../pipe/bytes.ts"
+import { copyBytes, copyParts } from "../pipe/bytes.ts"
 import * as layout from "./layout.ts"
 
 const { ASLEEP, AWAKE, BALLAST, CAPACITY, DATA_START, HEADER_BYTES, WRAP } = layout
@@ -47,6 +47,12 @@ export class RingWriter {
   write(kind: number, descriptors: number, bytes: Uint8Array, start: number, end: number): void {
     copyBytes(this.#bytes, DATA_START + offsetOf(this.#head) + HEADER_BYTES, bytes, start, end)
     this.#publish(header(kind, descriptors, end - start), recordBytes(descriptors, end - start))
+  }
+
+  /** After `reserve`. */
+  writeParts(kind: number, parts: ReadonlyArray<Uint8Array>, length: number): void {
+    copyParts(this.#bytes, DATA_START + offsetOf(this.#head) + HEADER_BYTES, parts)
+    this.#publish(header(kind, 0, length), recordBytes(0, length))
   }
 
   /** Takes up to `length` bytes of the room that there is, without touching them. */

@@ -1,5 +1,5 @@
 import { ProtocolNegotiator } from "#core"
-import { copyBytes, type Descriptors } from "../pipe/bytes.ts"
+import { copyBytes, copyParts, type Descriptors } from "../pipe/bytes.ts"
 import { BLOB, type FrameKind, Outlet, PING } from "../pipe/Outlet.ts"
 import { HEADER_BYTES, MAX_BLOB_SIZE, PING_HEADER } from "./FrameDecoder.ts"
 
@@ -30,19 +30,28 @@ export abstract class FramedOutlet extends Outlet {
     end: number,
     descriptors: Descriptors | undefined,
   ): void {
-    const length = end - start
     // Flow-IPC looks for a descriptor on a header's first byte, so its frame goes in a write of its own.
-    if (batchOwner !== this || descriptors !== undefined || batchEnd + HEADER_BYTES + length > batch.length) {
-      batchOwner?.flush()
-    }
-    const header = kind === PING ? PING_HEADER : length
-    batch[batchEnd] = header
-    batch[batchEnd + 1] = header >> 8
-    copyBytes(batch, batchEnd + HEADER_BYTES, bytes, start, end)
-    batchEnd += HEADER_BYTES + length
+    if (descriptors !== undefined) batchOwner?.flush()
+    const length = end - start
+    copyBytes(batch, this.#beginFrame(kind === PING ? PING_HEADER : length, length), bytes, start, end)
+    if (descriptors !== undefined) this.#submitBatch(descriptors)
+  }
+
+  protected override gather(parts: ReadonlyArray<Uint8Array>, length: number): boolean {
+    copyParts(batch, this.#beginFrame(length, length), parts)
+    return true
+  }
+
+  /** Returns where in the batch the frame's bytes go. */
+  #beginFrame(header: number, length: number): number {
+    if (batchOwner !== this || batchEnd + HEADER_BYTES + length > batch.length) batchOwner?.flush()
+    const at = batchEnd
+    batch[at] = header
+    batch[at + 1] = header >> 8
+    batchEnd = at + HEADER_BYTES + length
     // oxlint-disable-next-line typescript/no-this-alias
     batchOwner = this
-    if (descriptors !== undefined) this.#submitBatch(descriptors)
+    return at + HEADER_BYTES
   }
 
   #submitBatch(descriptors: Descriptors | undefined): void {

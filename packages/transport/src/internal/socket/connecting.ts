@@ -4,6 +4,7 @@ import { checked, errno, hold, letGo, pause, quote, systemError, Waiters } from 
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { AcceptError, Acceptor, Connection, OpenError, Options } from "../../Pipe.ts"
+import { nicknamed, openAs } from "../pipe/nickname.ts"
 import { invalid, settingsOf } from "../pipe/options.ts"
 import { makeConnection } from "../pipe/Port.ts"
 import { acceptFrom } from "./accepting.ts"
@@ -92,7 +93,7 @@ export interface Endpoints {
 /** `listen` and `connect` for a transport that starts from a named socket. */
 export const endpoints = (noun: string, open: OpenPort): Endpoints => {
   const prepare = Effect.fnUntraced(function* (name: string, options: Options | undefined) {
-    const resource = `${noun} ${quote(name)}`
+    const resource = nicknamed(`${noun} ${quote(name)}`, options?.nickname)
     const settings = yield* settingsOf(resource, options)
     const adopt: Adopt<Connection, SystemError, Scope.Scope> = (fd, peer) =>
       Effect.map(open(fd, resource, settings), (port) => makeConnection(port, peer))
@@ -102,11 +103,11 @@ export const endpoints = (noun: string, open: OpenPort): Endpoints => {
     listen: (name, options) =>
       Effect.flatMap(prepare(name, options), ({ resource, adopt }) =>
         listenRaw(name, resource).pipe(
-          Effect.flatMap((listener) => acceptFrom(listener, adopt)),
+          Effect.flatMap((listener) => acceptFrom(listener, (fd, peer) => openAs("Pipe.accept", options?.nickname, adopt(fd, peer)))),
           Effect.map((accept) => ({ name, accept })),
         ),
       ),
     connect: (name, options) =>
-      Effect.flatMap(prepare(name, options), ({ resource, adopt }) => connectRaw(name, resource, adopt)),
+      Effect.flatMap(prepare(name, options), ({ resource, adopt }) => openAs("Pipe.connect", options?.nickname, connectRaw(name, resource, adopt))),
   }
 }

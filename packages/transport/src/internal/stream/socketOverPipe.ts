@@ -6,6 +6,7 @@ import * as Socket from "effect/socket/Socket"
 import * as Stream from "effect/Stream"
 import type { BlobPipe } from "../../Pipe.ts"
 import { type Outlet, whenReady } from "../pipe/Outlet.ts"
+import { outletOf } from "../pipe/portsOf.ts"
 import { shouldYield, spend } from "../pipe/turn.ts"
 import { NORMAL_CLOSE } from "./effectSocket.ts"
 
@@ -49,5 +50,5 @@ const writerOf = (outlet: Outlet): Socket.Socket["writer"] => {
   return Effect.acquireRelease(Effect.succeed({ write, writeAll }), () => end)
 }
 
-export const socketOver = (pipe: BlobPipe, outlet: Outlet): Socket.Socket =>
-  Socket.make({ reader: readerOf(pipe), writer: writerOf(outlet) })
+export const socketOver = (pipe: BlobPipe): Socket.Socket =>
+  Socket.make({ reader: readerOf(pipe), writer: Effect.flatMap(outletOf(pipe), writerOf) })

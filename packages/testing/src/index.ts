@@ -1,0 +1,1 @@
+export * as PipeConformance from "./PipeConformance.ts"
