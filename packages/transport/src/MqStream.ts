@@ -66,14 +66,18 @@ export const receiver: (
   queue: MessageQueue,
   options?: Options,
 ) => Effect.Effect<BlobReceiver, OpenError | TransportError.BlobStreamMqReceiverExists, Scope.Scope> =
-  Effect.fnUntraced(function* (queue, options) {
-    const handle = yield* handleOf(queue)
-    const settings = yield* settingsOf(handle.resource, options)
-    yield* claimEnds([[handle, RECEIVE]])
-    const inlet = yield* startInlet(handle, settings)
-    rename([inlet], options?.nickname)
-    return makeReceiver([inlet, undefined])
-  }, (open, _queue, options) => openAs("MqStream.receiver", options?.nickname, open), Effect.uninterruptible)
+  Effect.fnUntraced(
+    function* (queue, options) {
+      const handle = yield* handleOf(queue)
+      const settings = yield* settingsOf(handle.resource, options)
+      yield* claimEnds([[handle, RECEIVE]])
+      const inlet = yield* startInlet(handle, settings)
+      rename([inlet], options?.nickname)
+      return makeReceiver([inlet, undefined])
+    },
+    (open, _queue, options) => openAs("MqStream.receiver", options?.nickname, open),
+    Effect.uninterruptible,
+  )
 
 /**
  * Becomes the sender of one queue and the receiver of another, both or neither. Unlike two separate ends, two of these
@@ -89,19 +93,23 @@ export const duplex: (
   BlobPipe,
   OpenError | TransportError.BlobStreamMqSenderExists | TransportError.BlobStreamMqReceiverExists,
   Scope.Scope
-> = Effect.fnUntraced(function* (queues, options) {
-  const outgoing = yield* handleOf(queues.send)
-  const incoming = yield* handleOf(queues.receive)
-  const settings = yield* settingsOf(outgoing.resource, options)
-  yield* claimEnds([
-    [outgoing, SEND],
-    [incoming, RECEIVE],
-  ])
-  const inlet = yield* startInlet(incoming, settings)
-  const outlet = yield* startOutlet(outgoing, inlet, settings)
-  rename([inlet, outlet], options?.nickname)
-  return makeBlobPipe({ inlet, outlet })
-}, (open, _queues, options) => openAs("MqStream.duplex", options?.nickname, open), Effect.uninterruptible)
+> = Effect.fnUntraced(
+  function* (queues, options) {
+    const outgoing = yield* handleOf(queues.send)
+    const incoming = yield* handleOf(queues.receive)
+    const settings = yield* settingsOf(outgoing.resource, options)
+    yield* claimEnds([
+      [outgoing, SEND],
+      [incoming, RECEIVE],
+    ])
+    const inlet = yield* startInlet(incoming, settings)
+    const outlet = yield* startOutlet(outgoing, inlet, settings)
+    rename([inlet, outlet], options?.nickname)
+    return makeBlobPipe({ inlet, outlet })
+  },
+  (open, _queues, options) => openAs("MqStream.duplex", options?.nickname, open),
+  Effect.uninterruptible,
+)
 
 /**
  * Removes what a crashed stream left: the queue, and the marks of its sender and its receiver. Any of them may be absent.

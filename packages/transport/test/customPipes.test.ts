@@ -20,7 +20,7 @@ PipeConformance.handles("Pipe.make over a transport with its own pings", remadeS
 PipeConformance.blobs("a Channel of a user's pipe", plainChannels)
 PipeConformance.handles("a Channel of a user's pipe", plainChannels)
 
-structuredConformance("a user's pipe", { connect: plainSockets, descriptors: 1, largest: 65_520 })
+structuredConformance("a user's pipe", { connect: plainSockets, descriptors: 1, largest: 65_520, isUsers: true })
 
 describe("Pipe.make", () => {
   const idle = { maxBlobSize: 128, send: () => Effect.void, receive: Effect.never, endSending: Effect.void }
@@ -58,7 +58,10 @@ describe("Pipe.make", () => {
       assert.include(error, { _tag: "LowLvlTransportHosedCannotSend", cause: thrown })
       assert.include(error.message, "the wire \\u001b[2Jmelted")
       assert.strictEqual(numberOf(yield* pipe.receive), 1)
-      assert.include(yield* Effect.flip(pipe.receive), { _tag: "LowLvlTransportHosedCannotReceive", cause: "no carrier" })
+      assert.include(yield* Effect.flip(pipe.receive), {
+        _tag: "LowLvlTransportHosedCannotReceive",
+        cause: "no carrier",
+      })
     }),
   )
 
@@ -136,7 +139,10 @@ describe("A user's pipe", () => {
       const handle = yield* fileWith("attached")
       for (const index of range(6)) yield* ours.send(note(index), index % 2 === 0 ? { handle } : undefined)
       yield* ours.endSending()
-      const seen = Stream.map(theirs.messages, (message) => [numberIn(message), message.handle && textIn(message.handle)])
+      const seen = Stream.map(theirs.messages, (message) => [
+        numberIn(message),
+        message.handle && textIn(message.handle),
+      ])
       assert.deepStrictEqual(
         yield* Stream.runCollect(seen),
         range(6).map((index) => [index, index % 2 === 0 ? "attached" : undefined]),

@@ -11,7 +11,8 @@ import { connectTcp } from "./support/streams.ts"
 
 const nickname = "camera\n1"
 const shown = '"camera\\n1" on '
-const messageOf = <A, R>(effect: Effect.Effect<A, Error, R>) => Effect.map(Effect.flip(effect), (error) => error.message)
+const messageOf = <A, R>(effect: Effect.Effect<A, Error, R>) =>
+  Effect.map(Effect.flip(effect), (error) => error.message)
 
 const pipes = {
   "a socket": connectOver(SocketStream),
@@ -65,7 +66,10 @@ describe("A nickname", () => {
         const channel = yield* Channel.make({ blobs: copy(a), nickname })
         assert.strictEqual(channel.nickname, nickname)
         assert.include(yield* messageOf(channel.receiveHandle), shown)
-        const both = [yield* StructuredChannel.make(channel, Body), yield* StructuredChannel.make(copy(b), Body, { nickname })]
+        const both = [
+          yield* StructuredChannel.make(channel, Body),
+          yield* StructuredChannel.make(copy(b), Body, { nickname }),
+        ]
         for (const structured of both) {
           assert.include(yield* messageOf(Effect.andThen(structured.endSending(), structured.send(note(1)))), shown)
         }

@@ -43,7 +43,11 @@ const between = (minimum: number, maximum: number) => Schema.Int.check(Schema.is
 describe("PipeSocket.toPipe", () => {
   it.live.prop(
     "finds the frames however reads are split and joined",
-    [Schema.Array(Schema.Literals([0, 4, 255, 256, 4093, 65_534])), Schema.NonEmptyArray(between(0, 17)), between(1, 5)],
+    [
+      Schema.Array(Schema.Literals([0, 4, 255, 256, 4093, 65_534])),
+      Schema.NonEmptyArray(between(0, 17)),
+      between(1, 5),
+    ],
     ([lengths, powers, piecesInRead]) =>
       Effect.gen(function* () {
         const blobs = lengths.map((length, index) => (length === 0 ? undefined : numbered(index, length)))

@@ -4,6 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
 import * as Random from "effect/Random"
+import * as Scheduler from "effect/Scheduler"
 import * as Schema from "effect/Schema"
 import * as Stream from "effect/Stream"
 import { createHash } from "node:crypto"
@@ -62,7 +63,10 @@ export const testDelivery = (open: Open): void => {
         const sizes = [...edges, ...(yield* Random.withSeed(Effect.replicateEffect(anySize, 600), 1))]
         const blobs = sizes.map((size, index) => pool.subarray(index % 256, (index % 256) + Math.min(size, largest)))
         const talk = Effect.fnUntraced(function* (pipe: Pipe.BlobPipe) {
-          const sending = Effect.andThen(Effect.forEach(blobs, (blob) => pipe.send(blob)), pipe.endSending)
+          const sending = Effect.andThen(
+            Effect.forEach(blobs, (blob) => pipe.send(blob)),
+            pipe.endSending,
+          )
           const [, received] = yield* Effect.all([sending, Stream.runCollect(pipe.blobs)], { concurrency: 2 })
           assertSame(received, blobs)
         })
@@ -133,7 +137,8 @@ export const testDelivery = (open: Open): void => {
       const receivers = yield* Effect.forEach(range(5), () => Effect.forkChild(receiver))
       yield* Effect.forEach(
         range(500),
-        (index) => Effect.flatMap(Random.nextIntBetween(0, 3), (millis) => Effect.delay(a.send(numbered(index)), millis)),
+        (index) =>
+          Effect.flatMap(Random.nextIntBetween(0, 3), (millis) => Effect.delay(a.send(numbered(index)), millis)),
         { concurrency: 20 },
       )
       yield* a.endSending
@@ -143,6 +148,25 @@ export const testDelivery = (open: Open): void => {
         range(500),
       )
     }).pipe(Random.withSeed(2)),
+  )
+
+  it.live("takes nothing with a receive that is interrupted between any two of its steps", () =>
+    Effect.gen(function* () {
+      const { a, b } = yield* open()
+      for (const index of range(120)) {
+        // The fiber gives way after a few steps, and that number moves the place where it is interrupted.
+        const receive = Effect.provideService(Effect.forkChild(b.receive), Scheduler.MaxOpsBeforeYield, 4 + (index % 6))
+        const sendsFirst = index < 60
+        if (sendsFirst) yield* a.send(numbered(index))
+        const receiving = yield* receive
+        if (!sendsFirst) yield* Effect.andThen(Effect.yieldNow, a.send(numbered(index)))
+        yield* Effect.replicateEffect(Effect.yieldNow, Math.floor(index / 6) % 10)
+        yield* Fiber.interrupt(receiving)
+        const exit = yield* Fiber.await(receiving)
+        const next = Effect.timeoutOrElse(b.receive, { duration: 4000, orElse: () => Effect.die("the blob was lost") })
+        assert.strictEqual(numberOf(exit._tag === "Success" ? exit.value : yield* next), index)
+      }
+    }),
   )
 
   it.live("tries without suspending, and receives into the caller's buffer", () =>

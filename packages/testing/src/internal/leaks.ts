@@ -12,7 +12,10 @@ export const assertNoLeak = Effect.fnUntraced(function* <E>(use: Effect.Effect<u
   yield* Effect.replicateEffect(use, RUNS)
   const leaked = (): ResourceCounts => {
     const { descriptors, mappings } = resourceCounts()
-    return { descriptors: Math.max(0, descriptors - before.descriptors), mappings: Math.max(0, mappings - before.mappings) }
+    return {
+      descriptors: Math.max(0, descriptors - before.descriptors),
+      mappings: Math.max(0, mappings - before.mappings),
+    }
   }
   for (let waited = 0; waited < PATIENCE_MILLIS && Object.values(leaked()).some(Boolean); waited += 10) {
     yield* Effect.sleep(10)

@@ -12,4 +12,3 @@ export const resourceCounts = (pid: number | "self" = "self"): ResourceCounts =>
     .split("\n")
     .filter((line) => /memfd:|\/dev\/shm\//.test(line)).length,
 })
-

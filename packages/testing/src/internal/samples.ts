@@ -32,7 +32,7 @@ export const fillUp = Effect.fnUntraced(function* (
 ): Effect.fn.Return<number, Pipe.SendError> {
   let count = 0
   // The other end may still read ahead, so one refusal is not enough.
-  for (let refusals = 0; refusals < 4; ) {
+  for (let refusals = 0; refusals < 4;) {
     assert.isBelow(count * length, maxBytes, "the pipe never pushed back")
     const isTaken = yield* sender.trySend(numbered(count, length)).pipe(
       Effect.as(true),

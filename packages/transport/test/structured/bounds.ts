@@ -126,7 +126,7 @@ export const bounds = (carrier: Carrier) => {
       }
       yield* StructuredChannel.make(pipe, Body)
       assert.strictEqual(yield* tagOf(StructuredChannel.make(pipe, Body)), "InvalidArgument")
-      assert.strictEqual(yield* tagOf(pipe.receive), "InvalidArgument")
+      if (!carrier.isUsers) assert.strictEqual(yield* tagOf(pipe.receive), "InvalidArgument")
     }),
   )
 

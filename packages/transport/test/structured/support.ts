@@ -63,6 +63,8 @@ export interface Carrier {
   readonly descriptors: number
   /** The largest Data field, if there is one. */
   readonly largest?: number
+  /** The library did not make it, and so cannot stop its `receive`. */
+  readonly isUsers?: boolean
 }
 
 /** `a` and `b` get their own options. `close` closes one side's Scope, pipes and all. */

@@ -23,9 +23,15 @@ export const connectEffectQueues: Connect<Pipe.BlobPipe> = ([first, second], opt
 export const plainCopy = <P extends object>(pipe: P) => Object.fromEntries(Object.entries(pipe)) as P
 
 export const wrapping =
-  <P, Q>(connect: Connect<P>, wrap: (pipe: P, options?: Pipe.Options) => Effect.Effect<Q, unknown, Scope.Scope>): Connect<Q> =>
+  <P, Q>(
+    connect: Connect<P>,
+    wrap: (pipe: P, options?: Pipe.Options) => Effect.Effect<Q, unknown, Scope.Scope>,
+  ): Connect<Q> =>
   (scopes, options) =>
     Effect.gen(function* () {
       const [a, b] = yield* connect(scopes, options)
-      return [yield* Scope.provide(wrap(a, options), scopes[0]), yield* Scope.provide(wrap(b, options), scopes[1])] as const
+      return [
+        yield* Scope.provide(wrap(a, options), scopes[0]),
+        yield* Scope.provide(wrap(b, options), scopes[1]),
+      ] as const
     })

@@ -1,5 +1,6 @@
 import * as NodeSocket from "@effect/platform-node/NodeSocket"
 import * as NodeSocketServer from "@effect/platform-node/NodeSocketServer"
+import * as NodeWS from "@effect/platform-node/NodeWS"
 import { Deferred, Effect, Scope } from "effect"
 import { Socket, type SocketServer } from "effect/socket"
 import { once } from "node:events"
@@ -35,7 +36,7 @@ export const connectTcp = connectTo(NodeSocketServer.make({ host, port: 0, noDel
 )
 
 export const connectWebSocket = connectTo(NodeSocketServer.makeWebSocket({ host, port: 0 }), (port) =>
-  Effect.provide(Socket.makeWebSocket(`ws://${host}:${port}`), NodeSocket.layerWebSocketConstructorWS),
+  Effect.provide(Socket.makeWebSocket(`ws://${host}:${port}`), NodeWS.layerWebSocketConstructor),
 )
 
 export const pipeOver = (socket: net.Socket, options?: Pipe.Options) =>

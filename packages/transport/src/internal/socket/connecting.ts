@@ -103,11 +103,15 @@ export const endpoints = (noun: string, open: OpenPort): Endpoints => {
     listen: (name, options) =>
       Effect.flatMap(prepare(name, options), ({ resource, adopt }) =>
         listenRaw(name, resource).pipe(
-          Effect.flatMap((listener) => acceptFrom(listener, (fd, peer) => openAs("Pipe.accept", options?.nickname, adopt(fd, peer)))),
+          Effect.flatMap((listener) =>
+            acceptFrom(listener, (fd, peer) => openAs("Pipe.accept", options?.nickname, adopt(fd, peer))),
+          ),
           Effect.map((accept) => ({ name, accept })),
         ),
       ),
     connect: (name, options) =>
-      Effect.flatMap(prepare(name, options), ({ resource, adopt }) => openAs("Pipe.connect", options?.nickname, connectRaw(name, resource, adopt))),
+      Effect.flatMap(prepare(name, options), ({ resource, adopt }) =>
+        openAs("Pipe.connect", options?.nickname, connectRaw(name, resource, adopt)),
+      ),
   }
 }
