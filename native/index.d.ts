@@ -1,4 +1,5 @@
 import type { Descriptors } from "./types/descriptor.js"
+import type { Files } from "./types/file.js"
 import type { Loop } from "./types/loop.js"
 import type { BipcQueues, PosixQueues } from "./types/queue.js"
 import type { Semaphores } from "./types/semaphore.js"
@@ -16,6 +17,7 @@ export type * from "./types/shm.js"
 export type Native = BipcQueues &
   PosixQueues &
   Descriptors &
+  Files &
   Loop &
   Memory &
   Pages &

@@ -1,7 +1,6 @@
 #include "descriptor.h"
 
 #include <fcntl.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #include <unordered_set>
@@ -35,8 +34,6 @@ Value AccessMode(Info info) {
   return Result(info, flags < 0 ? flags : flags & O_ACCMODE);
 }
 
-Value ChangeMode(Info info) { return Result(info, fchmod(Int(info, 0), Int(info, 1))); }
-
 Module module([](Napi::Env env, Napi::Object exports) {
   // Hooks run last to first, so this one follows those of the watchers.
   ++loads;
@@ -44,7 +41,6 @@ Module module([](Napi::Env env, Napi::Object exports) {
   Export<Duplicate>(exports, "duplicate");
   Export<DuplicateOnto>(exports, "duplicateOnto");
   Export<AccessMode>(exports, "accessMode");
-  Export<ChangeMode>(exports, "changeMode");
   Export<Close>(exports, "close");
   Export<Disown>(exports, "disown");
 });

@@ -5,8 +5,6 @@ export interface Descriptors {
   duplicateOnto(fd: number, target: number): number
   /** `O_RDONLY`, `O_WRONLY` or `O_RDWR`. */
   accessMode(fd: number): number
-  /** `fchmod`, which Node's permission model denies to `node:fs`. */
-  changeMode(fd: number, mode: number): number
   close(fd: number): number
   /** Stops the addon from closing the descriptor when this thread ends: someone else owns it now. */
   disown(fd: number): number

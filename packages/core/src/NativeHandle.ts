@@ -6,12 +6,12 @@
 import { native } from "#native"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { writeSync } from "node:fs"
 import type { FileHandle } from "node:fs/promises"
 import type { Socket } from "node:net"
+import { isUint8Array } from "node:util/types"
 import { openFileHandle, openSocket } from "./internal/nodeHandles.ts"
 import { descriptorOf, HandleTypeId, OwnedHandle } from "./internal/OwnedHandle.ts"
-import { checked, trySystem } from "./internal/system.ts"
+import { checked, errno } from "./internal/system.ts"
 import type { SystemError } from "./SystemError.ts"
 
 /**
@@ -38,6 +38,17 @@ export interface NativeHandle {
  * @since 0.1.0
  */
 export type Input = number | { readonly fd: number }
+
+/** Gives 0, or `-errno`. */
+const writeWhole = (fd: number, contents: Uint8Array): number => {
+  if (!isUint8Array(contents)) return -errno.EINVAL
+  for (let at = 0; at < contents.length;) {
+    const written = native.writeAt(fd, contents.subarray(at), at)
+    if (written < 0) return written
+    at += written
+  }
+  return 0
+}
 
 const scoped = (open: Effect.Effect<number, SystemError>): Effect.Effect<NativeHandle, SystemError, Scope.Scope> =>
   Effect.acquireRelease(
@@ -68,15 +79,7 @@ export const duplicate = (input: Input): Effect.Effect<NativeHandle, SystemError
 export const anonymousFile = (contents: Uint8Array): Effect.Effect<NativeHandle, SystemError, Scope.Scope> =>
   scoped(
     Effect.suspend(() => checked(native.createMemfd("effect-ipc-file", 0), "memfd_create", "anonymous file")),
-  ).pipe(
-    Effect.tap(({ fd }) =>
-      trySystem("anonymous file", () => {
-        for (let at = 0; at < contents.length;) {
-          at += writeSync(fd, contents, at, Math.min(contents.length - at, 2 ** 30), at)
-        }
-      }),
-    ),
-  )
+  ).pipe(Effect.tap(({ fd }) => checked(writeWhole(fd, contents), "pwrite", "anonymous file")))
 
 /**
  * Moves a descriptor into a `FileHandle`, which closes with the Scope. It is the same open file, with the sender's

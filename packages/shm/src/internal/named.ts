@@ -1,8 +1,8 @@
 import type { SystemError } from "#core"
-import { errno, fromNodeError, systemError, trySystem } from "#core/internal"
+import { errno, systemError, trySystem } from "#core/internal"
 import { native } from "#native"
 import * as Effect from "effect/Effect"
-import { ftruncateSync, readdirSync, statfsSync } from "node:fs"
+import { readdirSync, statfsSync } from "node:fs"
 import { NoSpace } from "../ShmError.ts"
 
 export const SHM_FOLDER = "/dev/shm"
@@ -22,14 +22,11 @@ export const availableBytes = (): number => {
 export const createObject = (name: string, size: number, mode: number, resource: string): number => {
   const fd = native.shmCreate(name, mode)
   if (fd < 0) throw systemError(fd, "shm_open", resource)
-  try {
-    ftruncateSync(fd, size)
-    return fd
-  } catch (thrown) {
-    native.close(fd)
-    native.shmUnlink(name)
-    throw fromNodeError(thrown, resource)
-  }
+  const resized = native.resize(fd, size)
+  if (resized === 0) return fd
+  native.close(fd)
+  native.shmUnlink(name)
+  throw systemError(resized, "ftruncate", resource)
 }
 
 /** Takes memory for a range now, because a touch of a page that `/dev/shm` has no room for is a bus error. */

@@ -3,7 +3,7 @@ import { attempt, quote, settle, systemError, trySystem } from "#core/internal"
 import { native } from "#native"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { fstatSync, readdirSync, readSync } from "node:fs"
+import { readdirSync } from "node:fs"
 import { InvalidUse, NoSpace, PoolBusy, ShmBipcMiscLibraryError } from "../../ShmError.ts"
 import { BorrowedPool } from "../lending/BorrowedPool.ts"
 import { type MapError, Mapping, MAX_MAPPING_BYTES, READ_WRITE } from "../mapping.ts"
@@ -86,7 +86,8 @@ const mapExisting = (name: string, readOnly: boolean): ClassicPool => {
   if (fd < 0) throw systemError(fd, "shm_open", resource)
   let borrowed: BorrowedPool | undefined
   try {
-    const { size } = fstatSync(fd)
+    const size = native.fileSize(fd)
+    if (size < 0) throw systemError(size, "fstat", resource)
     if (size === 0) throw new PoolBusy({ resource, detail: "its creator has not given it a size" })
     if (size < MIN_POOL_BYTES) throw new ShmBipcMiscLibraryError({ resource, detail: `it has only ${size} bytes` })
     if (size > MAX_MAPPING_BYTES)
@@ -137,8 +138,8 @@ const isPool = (name: string): boolean => {
   if (fd < 0) return false
   try {
     const header = new DataView(new ArrayBuffer(FIRST_BLOCK))
-    readSync(fd, header)
-    return header.getUint32(STATE, true) === READY && isPoolHeader(header, fstatSync(fd).size)
+    native.readAt(fd, new Uint8Array(header.buffer), 0)
+    return header.getUint32(STATE, true) === READY && isPoolHeader(header, native.fileSize(fd))
   } finally {
     native.close(fd)
   }

@@ -1,6 +1,5 @@
 import { quote, systemError } from "#core/internal"
 import { native } from "#native"
-import { fstatSync } from "node:fs"
 import { InvalidHandle, LendingFailed, Released } from "../../ShmError.ts"
 import { type MapError, MAX_MAPPING_BYTES } from "../mapping.ts"
 import { BorrowedPool } from "./BorrowedPool.ts"
@@ -37,7 +36,7 @@ export class Borrowing {
     const fd = named ? native.shmOpen(fdOrName, false) : fdOrName
     if (named && fd < 0) return systemError(fd, "shm_open", `pool ${quote(fdOrName)}`)
     try {
-      const reason = this.objection(id, size, named ? fstatSync(fd).size : native.sealedSize(fd))
+      const reason = this.objection(id, size, named ? native.fileSize(fd) : native.sealedSize(fd))
       if (reason !== undefined) throw new LendingFailed({ resource: this.resource, reason })
       this.pools.set(id, new BorrowedPool(arenaId, id, fd, size, named, this.resource))
     } catch (error) {

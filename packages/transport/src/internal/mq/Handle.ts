@@ -1,8 +1,8 @@
+import { native } from "#native"
 import { type SystemError, TransportError } from "#core"
 import { errno, quote, systemError } from "#core/internal"
 import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { fstatSync } from "node:fs"
 import type { Kind, OpenError } from "../../MessageQueue.ts"
 
 export const RECEIVE = 0
@@ -64,7 +64,7 @@ export abstract class Handle implements Shape {
 
   /** Whether the name still stands for this queue. */
   get isNamed(): boolean {
-    return !this.isClosed && fstatSync(this.fd).nlink > 0
+    return !this.isClosed && native.linkCount(this.fd) > 0
   }
 
   errorFor(result: number, side: Side, resource: string = this.resource): Broken {

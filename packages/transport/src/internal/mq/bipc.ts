@@ -3,7 +3,7 @@ import { type SystemError, TransportError } from "#core"
 import { checked, errno, pause, systemError, trySystem } from "#core/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { readdirSync, readSync, statfsSync } from "node:fs"
+import { readdirSync, statfsSync } from "node:fs"
 import { performance } from "node:perf_hooks"
 import type { OpenError } from "../../MessageQueue.ts"
 import { invalid } from "../pipe/options.ts"
@@ -171,7 +171,7 @@ const isQueue = (name: string): boolean => {
   if (fd < 0) return false
   try {
     const header = Buffer.alloc(40)
-    readSync(fd, header, 0, header.length, 0)
+    native.readAt(fd, header, 0)
     const [index, depth, messageSize] = [16, 24, 32].map((at) => Number(header.readBigUInt64LE(at)))
     // The index follows the header, and a queue of one empty message has 24 bytes more.
     const indexAt = native.bipcBytes(1, 0) - 24

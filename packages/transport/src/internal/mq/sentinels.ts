@@ -4,7 +4,6 @@ import { SharedName, type SystemError, TransportError } from "#core"
 import { errno, systemError } from "#core/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { fstatSync } from "node:fs"
 import type { Kind } from "../../MessageQueue.ts"
 import { RECEIVE, resourceOf, SEND, type Side } from "./Handle.ts"
 
@@ -49,7 +48,7 @@ export const holdSentinel = <S extends Side>(
     (fd) =>
       Effect.sync(() => {
         // Once the peer has removed ours, the name may be a newer stream's.
-        if (fstatSync(fd).nlink > 0) native.shmUnlink(sentinel)
+        if (native.linkCount(fd) > 0) native.shmUnlink(sentinel)
         native.close(fd)
       }),
   )
