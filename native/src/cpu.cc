@@ -1,4 +1,4 @@
-// Which CPU this thread runs on.
+// Sharing a CPU with other threads.
 #include <fcntl.h>
 #include <sched.h>
 #include <sys/resource.h>
@@ -28,26 +28,17 @@ long TimesPreempted() {
   return usage.ru_nivcsw;
 }
 
-bool LeaveIfShared() {
+bool IsSharedNeedlessly() {
   static const long cpus = sysconf(_SC_NPROCESSORS_ONLN);
   const int runnable = RunnableThreads();
   if (runnable < 2 || runnable > cpus) return false;
   // There are CPUs enough. So if a yield lets another thread run, that one waited here while a CPU stood idle.
   const long before = TimesPreempted();
   sched_yield();
-  if (TimesPreempted() == before) return false;
-
-  cpu_set_t allowed;
-  const int cpu = sched_getcpu();
-  if (cpu < 0 || sched_getaffinity(0, sizeof allowed, &allowed) < 0) return false;
-  cpu_set_t others = allowed;
-  CPU_CLR(cpu, &others);
-  if (sched_setaffinity(0, sizeof others, &others) < 0) return false;
-  sched_setaffinity(0, sizeof allowed, &allowed);
-  return true;
+  return TimesPreempted() != before;
 }
 
-Value LeaveSharedCpu(Info info) { return Napi::Boolean::New(info.Env(), LeaveIfShared()); }
+Value SharesCpuNeedlessly(Info info) { return Napi::Boolean::New(info.Env(), IsSharedNeedlessly()); }
 
 Value YieldCpu(Info) {
   sched_yield();
@@ -55,7 +46,7 @@ Value YieldCpu(Info) {
 }
 
 Module module([](Napi::Env, Napi::Object exports) {
-  Export<LeaveSharedCpu>(exports, "leaveSharedCpu");
+  Export<SharesCpuNeedlessly>(exports, "sharesCpuNeedlessly");
   Export<YieldCpu>(exports, "yieldCpu");
 });
 

@@ -9,7 +9,7 @@ export interface Loop {
   keepAlive(alive: boolean): void
   /** Whether the loop would not block on its next turn: an immediate is queued, say. Always true outside Node. */
   loopHasWork(): boolean
-  /** If another thread waits for our CPU while one is idle, moves this thread off it. Its affinity is left as it was. */
-  leaveSharedCpu(): boolean
+  /** Whether another thread waits for our CPU while one is idle. It yields to find out. */
+  sharesCpuNeedlessly(): boolean
   yieldCpu(): void
 }

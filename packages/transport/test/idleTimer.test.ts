@@ -3,6 +3,12 @@ import { performance } from "node:perf_hooks"
 import { seeded } from "../../../test/support/random.ts"
 import { IdleTimer } from "../src/internal/pipe/IdleTimer.ts"
 
+vi.mock("../../core/src/internal/timers.ts", async (original) => ({
+  ...(await original<object>()),
+  setTimeout: (run: () => void, millis: number) => setTimeout(run, millis),
+  clearTimeout: (timer: NodeJS.Timeout) => clearTimeout(timer),
+}))
+
 const PERIOD = 800
 
 beforeEach(() => {

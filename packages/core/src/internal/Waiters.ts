@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import { hold, letGo } from "./keepAlive.ts"
+import { queueMicrotask } from "./timers.ts"
 
 interface Waiter {
   readonly resume: (effect: Effect.Effect<void>) => void

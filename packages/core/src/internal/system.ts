@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import { constants } from "node:os"
 import { SystemError } from "../SystemError.ts"
+import { setImmediate } from "./timers.ts"
 
 export const errno = constants.errno
 

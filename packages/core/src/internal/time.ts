@@ -1,5 +1,6 @@
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import { clearTimeout, setTimeout } from "./timers.ts"
 
 // The library's own deadlines run on real time: the peer does, and a test clock would stop them for good.
 

@@ -1,4 +1,5 @@
 import { ProtocolNegotiator, TransportError } from "#core"
+import { clearInterval, setInterval } from "#core/internal"
 import { noBytes } from "../pipe/bytes.ts"
 import { BLOB, type FrameKind, Outlet, PING, SENT } from "../pipe/Outlet.ts"
 import { COMMAND_BYTES, commands, versionCommand } from "./CommandDecoder.ts"

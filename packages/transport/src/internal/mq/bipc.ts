@@ -1,6 +1,6 @@
 import { native } from "#native"
 import { type SystemError, TransportError } from "#core"
-import { checked, errno, pause, systemError, trySystem } from "#core/internal"
+import { checked, clearTimeout, errno, pause, setImmediate, setTimeout, systemError, trySystem } from "#core/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { readdirSync, statfsSync } from "node:fs"

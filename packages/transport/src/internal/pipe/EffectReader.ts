@@ -1,3 +1,4 @@
+import { queueMicrotask, setImmediate } from "#core/internal"
 import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"

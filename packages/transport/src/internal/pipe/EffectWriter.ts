@@ -1,3 +1,4 @@
+import { queueMicrotask } from "#core/internal"
 import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"

@@ -1,3 +1,4 @@
+import { clearTimeout, setTimeout } from "#core/internal"
 import { performance } from "node:perf_hooks"
 
 /** Signs of life that read the clock between two looks. Past these, the timer looks often instead. */

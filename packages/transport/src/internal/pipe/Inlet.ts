@@ -1,5 +1,5 @@
 import { TransportError } from "#core"
-import { closeHandles, type HandleOwner, Waiters } from "#core/internal"
+import { closeHandles, type HandleOwner, queueMicrotask, Waiters } from "#core/internal"
 import type * as Effect from "effect/Effect"
 import type { PipeEnd } from "../../Pipe.ts"
 import { closeDescriptors, type Descriptors, noBytes } from "./bytes.ts"

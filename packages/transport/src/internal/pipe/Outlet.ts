@@ -1,5 +1,5 @@
 import { TransportError } from "#core"
-import { Waiters } from "#core/internal"
+import { clearInterval, queueMicrotask, setInterval, Waiters } from "#core/internal"
 import * as Effect from "effect/Effect"
 import * as MutableList from "effect/MutableList"
 import type { PipeBroken } from "../../Pipe.ts"

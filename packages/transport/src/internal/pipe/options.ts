@@ -4,6 +4,7 @@ import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import { availableParallelism } from "node:os"
 import type { Options } from "../../Pipe.ts"
+import { cpuQuota } from "./cpuQuota.ts"
 
 export interface Settings {
   readonly spinMillis: number
@@ -14,8 +15,9 @@ export interface Settings {
 const LONGEST_PERIOD = 2 ** 31 - 1
 
 export const defaultSettings: Settings = {
-  // With one core, the peer cannot run while we spin.
-  spinMillis: availableParallelism() > 1 ? 0.5 : 0,
+  // With one core, the peer cannot run while we spin. Under a quota of less than two, spinning would use up the time of
+  // both, and the kernel would then stop them for the rest of its period.
+  spinMillis: Math.min(availableParallelism(), cpuQuota()) >= 2 ? 0.5 : 0,
   closeMillis: 5000,
   endOnClose: true,
 }

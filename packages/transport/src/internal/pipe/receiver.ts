@@ -1,5 +1,5 @@
 import { TransportError } from "#core"
-import { OwnedHandle, takeUnless } from "#core/internal"
+import { OwnedHandle, queueMicrotask, takeUnless } from "#core/internal"
 import type { NonEmptyArray } from "effect/Array"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"

@@ -69,19 +69,13 @@ const Send = function (this: Send, outlet: Outlet, blob: Uint8Array, handle: Nat
   this.handle = handle
 } as unknown as new (outlet: Outlet, blob: Uint8Array, handle: NativeHandle.Input | undefined) => Send
 
-/** Effect keeps this untyped member for other versions' primitives. It spares a trip round the run loop: a sixth. */
-interface Continuable {
-  succeedWith?(value: void): Sent
-}
-
 Send.prototype = Effectable.Prototype<Send>({
   label: "Pipe.send",
-  evaluate(fiber): Sent {
+  evaluate(): Sent {
     const { outlet } = this
     if (!outlet.isReady) return Effect.andThen(outlet.ready, this)
     if (shouldYield()) return Effect.andThen(Effect.yieldNow, this)
-    const sent = sendNow(outlet, this.blob, this.handle)
-    return sent === Effect.void ? ((fiber as Continuable).succeedWith?.(undefined) ?? sent) : sent
+    return sendNow(outlet, this.blob, this.handle)
   },
 })
 

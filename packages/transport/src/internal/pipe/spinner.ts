@@ -1,5 +1,6 @@
 // One loop spins for every pipe of this thread, so that many pipes cost no more than one and none starves another.
 import { native } from "#native"
+import { nextTick, setImmediate } from "#core/internal"
 import { performance } from "node:perf_hooks"
 import { thread } from "./thread.ts"
 import { turnIsDue } from "./turn.ts"
@@ -55,6 +56,7 @@ const spinOnce = (): (() => void) => {
     if (turnIsDue(now)) return runAfterTurn
     giveUpOverdue(now)
     if (spinning.length === 0 || sweep(now)) return runAfterMicrotasks
+    if (now < thread.yieldsUntil) native.yieldCpu()
     // A queued fiber may be about to send the very request whose answer we are waiting for.
     if (native.loopHasWork()) return runAfterTurn
     for (let left = SWEEPS_PER_LOOK; left > 0; left -= spinning.length) if (sweep(now)) return runAfterMicrotasks
@@ -72,7 +74,7 @@ const run = (): void => {
 }
 
 const resolved = Promise.resolve()
-const runOnTick = (): void => process.nextTick(run)
+const runOnTick = (): void => nextTick(run)
 // A tick queued from a microtask runs only once all microtasks have, so promise chains never wait for a spin.
 const runAfterMicrotasks = (): void => void resolved.then(runOnTick)
 const runAfterTurn = (): void => void setImmediate(run)

@@ -16,8 +16,10 @@ export const thread = {
   /** When a wait last came to nothing, and the messages since. */
   lastStall: 0,
   messagesSinceStall: 0,
-  /** The earliest that the thread may move to another CPU again. */
-  nextMove: 0,
+  /** The earliest that the thread may look again whether it shares its CPU. */
+  nextLook: 0,
+  /** Until then, the spinner yields the CPU between looks. */
+  yieldsUntil: 0,
 
   /** When a peer was last woken, and how many blobs had been sent by then. */
   lastWake: 0,

@@ -1,4 +1,5 @@
 // Shared memory never makes us wait for the event loop, so a busy pipe has to give timers and I/O their turn itself.
+import { setImmediate } from "#core/internal"
 import { performance } from "node:perf_hooks"
 import { thread } from "./thread.ts"
 

@@ -1,6 +1,6 @@
 import { native } from "#native"
 import { TransportError } from "#core"
-import { errno, systemError } from "#core/internal"
+import { errno, queueMicrotask, systemError } from "#core/internal"
 import { closeDescriptors, type Descriptors } from "../pipe/bytes.ts"
 import { Inlet } from "../pipe/Inlet.ts"
 import { BLOB, CLOSE } from "../pipe/Outlet.ts"

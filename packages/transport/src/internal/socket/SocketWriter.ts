@@ -1,5 +1,5 @@
 import { native } from "#native"
-import { errno } from "#core/internal"
+import { clearTimeout, errno, setTimeout } from "#core/internal"
 import type { Descriptors } from "../pipe/bytes.ts"
 import type { Watcher } from "../pipe/Watcher.ts"
 
