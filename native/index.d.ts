@@ -4,6 +4,7 @@ import type { Loop } from "./types/loop.js"
 import type { BipcQueues, PosixQueues } from "./types/queue.js"
 import type { Semaphores } from "./types/semaphore.js"
 import type { Sockets } from "./types/socket.js"
+import type { Marks } from "./types/marks.js"
 import type { Memory } from "./types/memory.js"
 import type { Pages } from "./types/pages.js"
 import type { SharedObjects } from "./types/shm.js"
@@ -19,10 +20,23 @@ export type Native = BipcQueues &
   Descriptors &
   Files &
   Loop &
+  Marks &
   Memory &
   Pages &
   Semaphores &
   SharedObjects &
   Sockets
 
+/** Where the addon cannot load, a stand-in whose every system call gives `-ENOSYS`. */
 export const native: Native
+
+export interface AddonProblem {
+  /** A clause, such as "the addon has not been built". */
+  readonly reason: string
+  /** A sentence. */
+  readonly remedy: string
+}
+
+export const hasAddon: boolean
+/** Why there is none. */
+export const addonProblem: AddonProblem | undefined

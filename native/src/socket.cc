@@ -1,4 +1,5 @@
-// Non-blocking Unix stream sockets with abstract names, and the descriptors that ride on them.
+// Non-blocking Unix stream sockets with abstract names or files, and the descriptors that ride on them.
+#include <fcntl.h>
 #include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <sys/un.h>
@@ -20,31 +21,56 @@ union Control {
   char bytes[CMSG_SPACE(kMaxDescriptors * sizeof(int))];
 };
 
-// The address has no terminator and no padding: either would make it another name.
-template <typename Use>
-Value OpenNamed(Info info, Use use) {
-  const std::string name = Text(info, 0);
+// What to do with a new socket and an address. False leaves the reason in errno.
+using Use = bool (*)(int fd, const sockaddr* address, socklen_t size);
+
+bool Listening(int fd, const sockaddr* address, socklen_t size) {
+  return bind(fd, address, size) == 0 && listen(fd, SOMAXCONN) == 0;
+}
+
+bool Connecting(int fd, const sockaddr* address, socklen_t size) { return connect(fd, address, size) == 0; }
+
+// The address has no terminator and no padding: either would make an abstract name another.
+int OpenAddress(const std::string& bytes, int type, Use use) {
   sockaddr_un address{AF_UNIX, {}};
-  if (name.size() >= sizeof address.sun_path) return Failure(info, ENAMETOOLONG);
-  name.copy(address.sun_path + 1, name.size());
-  const int fd = socket(AF_UNIX, kSocketType, 0);
-  if (fd < 0) return Failure(info);
-  if (use(fd, reinterpret_cast<sockaddr*>(&address), offsetof(sockaddr_un, sun_path) + 1 + name.size())) {
-    return Number(info, Own(fd));
-  }
+  if (bytes.size() > sizeof address.sun_path) return -ENAMETOOLONG;
+  bytes.copy(address.sun_path, bytes.size());
+  const int fd = socket(AF_UNIX, type, 0);
+  if (fd < 0) return -errno;
+  if (use(fd, reinterpret_cast<sockaddr*>(&address), offsetof(sockaddr_un, sun_path) + bytes.size())) return fd;
   const int error = errno;
   close(fd);
-  return Failure(info, error);
+  return -error;
 }
 
-Value Listen(Info info) {
-  return OpenNamed(info, [](int fd, sockaddr* address, socklen_t size) {
-    return bind(fd, address, size) == 0 && listen(fd, SOMAXCONN) == 0;
-  });
+int OpenPath(const std::string& path, int type, Use use) {
+  const size_t slash = path.rfind('/');
+  if (path.size() < sizeof(sockaddr_un::sun_path) || slash == std::string::npos) return OpenAddress(path, type, use);
+  const int folder = open(path.substr(0, slash).c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC);
+  if (folder < 0) return -errno;
+  const std::string shortcut = "/proc/self/fd/" + std::to_string(folder);
+  const bool has_shortcut = access(shortcut.c_str(), F_OK) == 0;
+  const int result = has_shortcut ? OpenAddress(shortcut + path.substr(slash), type, use) : -ENAMETOOLONG;
+  close(folder);
+  return result;
 }
 
-Value Connect(Info info) {
-  return OpenNamed(info, [](int fd, sockaddr* address, socklen_t size) { return connect(fd, address, size) == 0; });
+template <Use use>
+Value OpenAbstract(Info info) {
+  return Number(info, Own(OpenAddress('\0' + Text(info, 0), kSocketType, use)));
+}
+
+template <Use use>
+Value OpenFile(Info info) {
+  return Number(info, Own(OpenPath(Text(info, 0), kSocketType, use)));
+}
+
+// A datagram socket cannot connect to a stream socket, and the error tells whether one is there.
+Value Probe(Info info) {
+  const int result = OpenPath(Text(info, 0), SOCK_DGRAM | SOCK_CLOEXEC, Connecting);
+  if (result < 0) return Number(info, result == -EPROTOTYPE ? 0 : result);
+  close(result);
+  return Failure(info, EPROTOTYPE);
 }
 
 Value Accept(Info info) {
@@ -135,8 +161,11 @@ Value Receive(Info info) {
 }
 
 Module module([](Napi::Env, Napi::Object exports) {
-  Export<Listen>(exports, "listen");
-  Export<Connect>(exports, "connect");
+  Export<OpenAbstract<Listening>>(exports, "listen");
+  Export<OpenAbstract<Connecting>>(exports, "connect");
+  Export<OpenFile<Listening>>(exports, "listenAt");
+  Export<OpenFile<Connecting>>(exports, "connectTo");
+  Export<Probe>(exports, "probe");
   Export<Accept>(exports, "accept");
   Export<SocketPair>(exports, "socketPair");
   Export<PeerCredentials>(exports, "peerCredentials");

@@ -2,6 +2,11 @@ export interface Sockets {
   listen(name: string): number
   /** `-EAGAIN` while the listener's backlog is full. */
   connect(name: string): number
+  /** The same for a socket file. A path too long for an address is reached through `/proc/self/fd`. */
+  listenAt(path: string): number
+  connectTo(path: string): number
+  /** 0 if a stream socket is bound to that file, which is not disturbed; `-ECONNREFUSED` if none is. */
+  probe(path: string): number
   accept(fd: number): number
   socketPair(): [number, number] | number
   /** The pid is 0 if the peer is in a PID namespace that we cannot see. */

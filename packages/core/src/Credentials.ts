@@ -5,7 +5,7 @@
  */
 import * as Effect from "effect/Effect"
 import { readFileSync } from "node:fs"
-import { trySystem } from "./internal/system.ts"
+import { ownGid, ownUid, trySystem } from "./internal/system.ts"
 import type { SystemError } from "./SystemError.ts"
 
 /**
@@ -29,8 +29,8 @@ export interface Credentials {
  */
 export const own: Effect.Effect<Credentials & { readonly pid: number }> = Effect.sync(() => ({
   pid: process.pid,
-  uid: process.geteuid!(),
-  gid: process.getegid!(),
+  uid: ownUid(),
+  gid: ownGid(),
 }))
 
 /**

@@ -1,3 +1,4 @@
+import { addonProblem } from "#native"
 import * as Effect from "effect/Effect"
 import { constants } from "node:os"
 import { SystemError } from "../SystemError.ts"
@@ -5,9 +6,15 @@ import { setImmediate } from "./timers.ts"
 
 export const errno = constants.errno
 
+/** Says that something cannot be done here, why, and what to do. Undefined if the addon has loaded. */
+export const needsAddon = (what: string): string | undefined =>
+  addonProblem && `${what} needs the native addon, but ${addonProblem.reason}. ${addonProblem.remedy}`
+
 /** From a failed call of the addon, which returned `-errno`. */
-export const systemError = (result: number, syscall: string, resource: string, detail?: string): SystemError =>
-  new SystemError({ errno: -result, syscall, resource, detail })
+export const systemError = (result: number, syscall: string, resource: string, detail?: string): SystemError => {
+  const lack = result === -errno.ENOSYS ? needsAddon("it") : undefined
+  return new SystemError({ errno: -result, syscall, resource, detail: lack ?? detail })
+}
 
 export const checked = (result: number, syscall: string, resource: string): Effect.Effect<number, SystemError> =>
   result < 0 ? Effect.fail(systemError(result, syscall, resource)) : Effect.succeed(result)
@@ -27,3 +34,7 @@ export const trySystem = <A>(resource: string, call: () => A): Effect.Effect<A, 
 export const settle: Effect.Effect<void> = Effect.callback((resume) => {
   setImmediate(() => setImmediate(() => resume(Effect.void)))
 })
+
+// Windows has neither, and gives every file the owner 0.
+export const ownUid = (): number => process.geteuid?.() ?? 0
+export const ownGid = (): number => process.getegid?.() ?? 0
