@@ -1,24 +1,21 @@
 import { native } from "#native"
-import { type Credentials, type SystemError, TransportError } from "#core"
-import { checked, errno, hold, letGo, pause, quote, systemError, Waiters } from "#core/internal"
+import { type SystemError, TransportError } from "#core"
+import { checked, errno, pause, quote, systemError } from "#core/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import type { AcceptError, Acceptor, Connection, OpenError, Options } from "../../Pipe.ts"
+import type { Acceptor, Connection, OpenError, Options } from "../../Pipe.ts"
 import { nicknamed, openAs } from "../pipe/nickname.ts"
 import { invalid, settingsOf } from "../pipe/options.ts"
 import { makeConnection } from "../pipe/Port.ts"
 import { acceptFrom } from "./accepting.ts"
+import { type Adopt, type Door, Listener, type RawSocket } from "./Listener.ts"
 import { type OpenPort, watch } from "./socketPort.ts"
 
 const MAX_NAME_BYTES = 107
 const FULL_BACKLOG_RETRY_MILLIS = 2
 
-/** Takes a new socket. It runs uninterruptibly, so that the descriptor cannot be lost on the way. */
-export type Adopt<A, E, R> = (fd: number, peer: Credentials.Credentials) => Effect.Effect<A, E, R>
-
-export interface Listener {
-  accept<A, E, R>(adopt: Adopt<A, E, R>): Effect.Effect<A, E | AcceptError, R>
-}
+/** An abstract name, or the path of a socket file. */
+export type Address = { readonly name: string } | { readonly path: string }
 
 const checkName = (name: string, resource: string): Effect.Effect<void, TransportError.InvalidArgument> => {
   const bytes = Buffer.byteLength(name)
@@ -27,61 +24,49 @@ const checkName = (name: string, resource: string): Effect.Effect<void, Transpor
     : invalid(resource, `the name has ${bytes} bytes, and must have 1 to ${MAX_NAME_BYTES}`)
 }
 
-const identify = <A, E, R>(
-  fd: number,
-  resource: string,
-  adopt: Adopt<A, E, R>,
-): Effect.Effect<A, E | SystemError, R> => {
+const identify = (fd: number, address: Address, resource: string): RawSocket<number> | SystemError => {
   const peer = native.peerCredentials(fd)
-  if (typeof peer !== "number") return adopt(fd, { pid: peer[0] || undefined, uid: peer[1], gid: peer[2] })
-  native.close(fd)
-  return Effect.fail(systemError(peer, "getsockopt", resource))
+  if (typeof peer === "number") {
+    native.close(fd)
+    return systemError(peer, "getsockopt", resource)
+  }
+  const [pid, uid, gid] = peer
+  return { stream: fd, peer: { pid: pid || undefined, uid, gid }, isAbstract: "name" in address }
 }
 
-/** Connections wait in the kernel's backlog, which is bounded, until they are accepted. */
-export const listenRaw = Effect.fnUntraced(function* (
-  name: string,
-  resource: string,
-): Effect.fn.Return<Listener, OpenError, Scope.Scope> {
-  yield* checkName(name, resource)
-  const watcher = yield* watch(yield* checked(native.listen(name), "bind", resource), resource)
-  const waiters = new Waiters(() => watcher.watchReadable(true))
-  watcher.onReadable = () => (waiters.size > 0 ? waiters.wakeOne() : watcher.watchReadable(false))
-  hold()
-  yield* Effect.addFinalizer(() =>
-    Effect.sync(() => {
-      watcher.close()
-      waiters.wakeAll()
-      letGo()
-    }),
-  )
+/** Connections wait in the kernel's backlog, which is bounded, until they are taken. `knock` tells of them. */
+export const openDoor = Effect.fnUntraced(function* (
+  address: Address,
+  listener: Pick<Listener, "knock" | "resource">,
+): Effect.fn.Return<Door<number>, SystemError, Scope.Scope> {
+  const { resource } = listener
+  const bound = "name" in address ? native.listen(address.name) : native.listenAt(address.path)
+  const watcher = yield* watch(yield* checked(bound, "bind", resource), resource)
+  watcher.onReadable = () => {
+    if (!listener.knock()) watcher.watchReadable(false)
+  }
   return {
-    accept: (adopt) =>
-      Effect.uninterruptibleMask(
-        Effect.fnUntraced(function* (restore) {
-          while (watcher.fd >= 0) {
-            const fd = native.accept(watcher.fd)
-            if (fd >= 0) return yield* identify(fd, resource, adopt)
-            if (fd === -errno.EAGAIN) yield* restore(waiters.waitUnless(() => watcher.fd < 0))
-            else if (fd !== -errno.ECONNABORTED) return yield* systemError(fd, "accept", resource)
-          }
-          return yield* new TransportError.ObjectShutdownAbortedCompletionHandler({ resource })
-        }),
-      ),
+    take: () => {
+      const fd = native.accept(watcher.fd)
+      if (fd >= 0) return identify(fd, address, resource)
+      return fd === -errno.EAGAIN || fd === -errno.ECONNABORTED ? undefined : systemError(fd, "accept", resource)
+    },
+    watch: () => watcher.watchReadable(true),
   }
 }, Effect.uninterruptible)
 
 export const connectRaw = <A, E, R>(
-  name: string,
+  address: Address,
   resource: string,
-  adopt: Adopt<A, E, R>,
-): Effect.Effect<A, E | OpenError, R> =>
+  adopt: Adopt<A, E, R, number>,
+): Effect.Effect<A, E | SystemError, R> =>
   Effect.uninterruptibleMask(
     Effect.fnUntraced(function* (restore) {
-      yield* checkName(name, resource)
+      const connect = (): number => ("name" in address ? native.connect(address.name) : native.connectTo(address.path))
       let fd: number
-      while ((fd = native.connect(name)) === -errno.EAGAIN) yield* restore(pause(FULL_BACKLOG_RETRY_MILLIS))
-      return yield* identify(yield* checked(fd, "connect", resource), resource, adopt)
+      while ((fd = connect()) === -errno.EAGAIN) yield* restore(pause(FULL_BACKLOG_RETRY_MILLIS))
+      const socket = identify(yield* checked(fd, "connect", resource), address, resource)
+      return "_tag" in socket ? yield* socket : yield* adopt(socket)
     }),
   )
 
@@ -95,23 +80,20 @@ export const endpoints = (noun: string, open: OpenPort): Endpoints => {
   const prepare = Effect.fnUntraced(function* (name: string, options: Options | undefined) {
     const resource = nicknamed(`${noun} ${quote(name)}`, options?.nickname)
     const settings = yield* settingsOf(resource, options)
-    const adopt: Adopt<Connection, SystemError, Scope.Scope> = (fd, peer) =>
-      Effect.map(open(fd, resource, settings), (port) => makeConnection(port, peer))
+    yield* checkName(name, resource)
+    const adopt: Adopt<Connection, SystemError, Scope.Scope, number> = ({ stream, peer }) =>
+      Effect.map(open(stream, resource, settings), (port) => makeConnection(port, peer))
     return { resource, adopt }
   })
   return {
-    listen: (name, options) =>
-      Effect.flatMap(prepare(name, options), ({ resource, adopt }) =>
-        listenRaw(name, resource).pipe(
-          Effect.flatMap((listener) =>
-            acceptFrom(listener, (fd, peer) => openAs("Pipe.accept", options?.nickname, adopt(fd, peer))),
-          ),
-          Effect.map((accept) => ({ name, accept })),
-        ),
-      ),
+    listen: Effect.fnUntraced(function* (name, options) {
+      const { resource, adopt } = yield* prepare(name, options)
+      const listener = yield* Listener.open<number>(resource)
+      yield* listener.add(yield* openDoor({ name }, listener))
+      const accept = yield* acceptFrom(listener, (socket) => openAs("Pipe.accept", options?.nickname, adopt(socket)))
+      return { name, accept }
+    }),
     connect: (name, options) =>
-      Effect.flatMap(prepare(name, options), ({ resource, adopt }) =>
-        openAs("Pipe.connect", options?.nickname, connectRaw(name, resource, adopt)),
-      ),
+      Effect.flatMap(prepare(name, options), ({ resource, adopt }) => openAs("Pipe.connect", options?.nickname, connectRaw({ name }, resource, adopt))),
   }
 }

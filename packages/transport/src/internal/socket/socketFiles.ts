@@ -1,0 +1,96 @@
+// Sockets that are files, through the addon if it has loaded, and else through `node:net`.
+import { hasAddon, native } from "#native"
+import type { SystemError } from "#core"
+import { checked, fromNodeError, ownGid, ownUid, trySystem } from "#core/internal"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { mkdtempSync, rmSync, symlinkSync } from "node:fs"
+import * as net from "node:net"
+import { tmpdir } from "node:os"
+import { basename, dirname, join } from "node:path"
+import { connectRaw, openDoor } from "./connecting.ts"
+import type { Adopt, Listener, RawSocket } from "./Listener.ts"
+import { openQueueDoor } from "./rawSocket.ts"
+
+export interface SocketFiles {
+  /** Makes the file, and adds a door to the listener. Removing the file is left to the caller. */
+  listen(path: string, listener: Listener): Effect.Effect<void, SystemError, Scope.Scope>
+  connect<A, E, R>(path: string, resource: string, adopt: Adopt<A, E, R>): Effect.Effect<A, E | SystemError, R>
+  /** Succeeds if something listens there, and fails with `ECONNREFUSED` if that has ended. */
+  probe(path: string, resource: string): Effect.Effect<void, SystemError>
+}
+
+const throughAddon: SocketFiles = {
+  listen: (path, listener) => Effect.flatMap(openDoor({ path }, listener), (door) => listener.add(door)),
+  connect: (path, resource, adopt) => connectRaw({ path }, resource, adopt),
+  probe: (path, resource) => Effect.asVoid(Effect.suspend(() => checked(native.probe(path), "connect", resource))),
+}
+
+/** The least of any system: macOS's. Node cuts a longer path short, and says nothing. */
+const MAX_PATH_BYTES = 103
+
+/** Runs `use` with a path that leads to `target` once `suffix` is added, and fits a socket's address. */
+const withShortPath = <A>(
+  target: string,
+  suffix: string,
+  resource: string,
+  use: (path: string) => Effect.Effect<A, SystemError>,
+): Effect.Effect<A, SystemError> => {
+  const fits = (path: string): boolean => Buffer.byteLength(path + suffix) <= MAX_PATH_BYTES
+  if (fits(target)) return use(target + suffix)
+  const prefix = join(fits(join(tmpdir(), "effect-ipc-link-XXXXXX/l")) ? tmpdir() : "/tmp", "effect-ipc-link-")
+  return Effect.acquireUseRelease(
+    trySystem(resource, () => mkdtempSync(prefix)),
+    (folder) =>
+      Effect.andThen(
+        trySystem(resource, () => symlinkSync(target, join(folder, "l"))),
+        use(join(folder, "l") + suffix),
+      ),
+    (folder) => Effect.ignore(trySystem(resource, () => rmSync(folder, { recursive: true }))),
+  )
+}
+
+/** Node cannot ask who is there. Whoever listens or connects sees to it, by the file's mode, that it is our own user. */
+const rawSocketOf = (socket: net.Socket): RawSocket => {
+  // A write to a peer that has closed would destroy the socket, and with it what the peer sent last. A read tells.
+  const write = socket._write.bind(socket)
+  const writeMany = socket._writev!.bind(socket)
+  socket._write = (chunk, encoding, done) => write(chunk, encoding, () => done())
+  socket._writev = (chunks, done) => writeMany(chunks, () => done())
+  socket.on("error", () => {}).unref()
+  return { stream: socket, peer: { pid: undefined, uid: ownUid(), gid: ownGid() }, isAbstract: false }
+}
+
+const dial = (target: string, resource: string): Effect.Effect<net.Socket, SystemError> =>
+  withShortPath(target, "", resource, (path) =>
+    Effect.callback((resume) => {
+      const socket = net.connect({ path, allowHalfOpen: true })
+      socket.once("connect", () => resume(Effect.succeed(socket)))
+      socket.on("error", (error) => resume(Effect.fail(fromNodeError(error, resource))))
+    }),
+  )
+
+const throughNode: SocketFiles = {
+  listen: Effect.fnUntraced(function* (target, listener) {
+    const { resource } = listener
+    const bring = yield* openQueueDoor(listener)
+    const server = net.createServer({ allowHalfOpen: true, pauseOnConnect: true }, (it) => bring(rawSocketOf(it)))
+    yield* Effect.addFinalizer(() => Effect.sync(() => server.close()))
+    yield* withShortPath(dirname(target), `/${basename(target)}`, resource, (path) =>
+      Effect.callback<void, SystemError>((resume) => {
+        server.on("error", (error) => resume(Effect.fail(fromNodeError(error, resource))))
+        // Without `exclusive`, a cluster's primary would listen in its worker's place.
+        server.listen({ path, exclusive: true }, () => resume(Effect.void))
+      }),
+    )
+    server.unref()
+  }, Effect.uninterruptible),
+
+  // Connecting to a socket file never waits for the other process, so there is nothing to interrupt.
+  connect: (path, resource, adopt) =>
+    Effect.uninterruptible(Effect.flatMap(dial(path, resource), (socket) => adopt(rawSocketOf(socket)))),
+
+  probe: (path, resource) => Effect.uninterruptible(Effect.map(dial(path, resource), (socket) => void socket.destroy())),
+}
+
+export const socketFiles: SocketFiles = hasAddon ? throughAddon : throughNode
