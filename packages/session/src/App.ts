@@ -52,9 +52,12 @@ export type NoMetadata = Capnp.Type<Record<never, never>, never, Record<never, n
 export interface ServerApp<Metadata extends Capnp.Any = NoMetadata> extends App {
   /** The apps that may log in. By default, an app of any name that the server's own user runs. */
   readonly clients?: ReadonlyArray<App | string> | undefined
-  /** An existing folder for the PID file. By default `/dev/shm/effect-ipc-UID`; C++ defaults to `/var/run`. */
+  /**
+   * An existing folder for the server's socket and PID file, and all that its clients need share with it. By default
+   * `/dev/shm/effect-ipc-UID`, or `/tmp/effect-ipc-UID` where that cannot be had. C++ defaults to `/var/run`.
+   */
   readonly runDirectory?: string | undefined
-  /** Who may open the PID file, queues and named pools. Default "user". */
+  /** Who may open the socket, PID file, queues and named pools. Default "user". */
   readonly permissions?: Permissions.Level | undefined
   /** What channels are made of, unless both ends take the fast path. Default "socket". */
   readonly transport?: "socket" | "posix-mq" | "bipc-mq" | undefined

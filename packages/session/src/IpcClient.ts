@@ -11,8 +11,9 @@ import * as Layer from "effect/Layer"
 import type * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
 import type { NoMetadata, ServerApp } from "./App.ts"
+import { connect } from "./internal/logIn/client.ts"
 import { keepConnected } from "./internal/reconnecting.ts"
-import * as Session from "./Session.ts"
+import type * as Session from "./Session.ts"
 
 /**
  * Why there is no session: how the last one ended, or how the last attempt to open one failed.
@@ -68,8 +69,11 @@ export class IpcClient extends Context.Service<IpcClient, Client>()("effect-ipc/
 export const make = <Metadata extends Capnp.Any = NoMetadata>(
   server: ServerApp<Metadata> | string,
   options?: Options<NoInfer<Metadata>>,
-): Effect.Effect<Client<Metadata>, Disconnected, Scope.Scope> =>
-  keepConnected(Session.connect(server, options), options?.reconnect)
+): Effect.Effect<Client<Metadata>, Disconnected, Scope.Scope> => {
+  const ofSession = (options ?? {}) as Session.ConnectOptions<Capnp.Any>
+  const connecting = connect(server, ofSession, options?.reconnect !== undefined)
+  return keepConnected(connecting, options?.reconnect) as Effect.Effect<Client<Metadata>, Disconnected, Scope.Scope>
+}
 
 /**
  * Stays connected for as long as the Layer lives.

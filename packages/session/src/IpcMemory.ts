@@ -1,23 +1,23 @@
 /**
  * A server and its clients inside one process, for tests. They need no name, file or second process. The sessions are
  * real ones over unnamed socket pairs, so they log in, push back, pass descriptors and lend memory as any other.
+ * Without the addon they copy, as others do.
  *
  * @since 0.1.0
  */
 import type { Capnp } from "#capnp"
 import { Credentials, SessionError } from "#core"
-import { allOrNothing, type OwnedHandle, quote, Waiters } from "#core/internal"
-import { type Listener } from "#transport/internal"
+import { allOrNothing, quote } from "#core/internal"
+import { Listener, openQueueDoor, streamPair } from "#transport/internal"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { NoMetadata, ServerApp } from "./App.ts"
-import { socketPair } from "./internal/Channels.ts"
 import { logIn } from "./internal/logIn/client.ts"
-import { checking, configOf, DEFAULT_CLIENT, identityOf, integer } from "./internal/config.ts"
-import { openMaster } from "./internal/master.ts"
-import { heapMemory } from "./internal/memory/heapMemory.ts"
+import { checking, type Config, configOf, DEFAULT_CLIENT, identityOf, integer } from "./internal/config.ts"
+import { openLine } from "./internal/line.ts"
+import { reportFallback } from "./internal/log.ts"
 import { keepConnected } from "./internal/reconnecting.ts"
 import { serverOn } from "./internal/logIn/server.ts"
 import { type Client, IpcClient, type Options as ClientOptions } from "./IpcClient.ts"
@@ -61,42 +61,22 @@ export const make = <Metadata extends Capnp.Any = NoMetadata>(
     const namespace = `${process.pid}m${++lastNamespace}`
     const peer = yield* Credentials.own
 
-    // A socket that waits here is still its client's, and is closed if that client gives up.
-    const arrivals: Array<OwnedHandle> = []
-    const acceptors = new Waiters()
-    let isClosed = false
-    const listener: Listener = {
-      accept: (adopt) =>
-        Effect.uninterruptibleMask(
-          Effect.fnUntraced(function* (restore) {
-            for (;;) {
-              const handle = arrivals.shift()
-              if (handle === undefined) yield* restore(acceptors.waitUnless(() => arrivals.length > 0))
-              else if (handle.fd >= 0) return yield* adopt(handle.takeUnsafe(), peer)
-            }
-          }),
-        ),
-    }
-    const host = { config, provider: heapMemory, namespace, maxPending }
-    const server = yield* serverOn(listener, host, serverOptions)
-    yield* Effect.addFinalizer(() =>
-      Effect.sync(() => {
-        isClosed = true
-        for (const handle of arrivals.splice(0)) handle.closeUnsafe()
-      }),
-    )
+    const listener = yield* Listener.open(resource)
+    const server = yield* serverOn(listener, { config, namespace, maxPending }, serverOptions)
+    const bring = yield* openQueueDoor(listener)
+
+    const arrive = Effect.fnUntraced(function* (clientConfig: Config) {
+      const [ours, theirs] = yield* streamPair(resource)
+      const isOpen = bring({ stream: theirs, peer, isAbstract: false })
+      const line = yield* openLine({ stream: ours, peer, isAbstract: false }, `session with ${resource}`, clientConfig)
+      return isOpen ? line : yield* new SessionError.ServerNotRunning({ resource, detail: "its Scope has closed" })
+    }, Effect.uninterruptible)
 
     const connect = Effect.fn("Session.connect")(function* (clientOptions: Session.ConnectOptions<Capnp.Any> = {}) {
       const clientConfig = yield* checking(() => configOf(unnamed, clientOptions, 1))
       const client = yield* checking(() => identityOf(clientOptions.as ?? DEFAULT_CLIENT, "as."))
-      const [ours, theirs] = yield* socketPair(resource)
-      const master = yield* Effect.uninterruptible(
-        Effect.suspend(() => openMaster(ours.takeUnsafe(), "client", `session with ${resource}`, clientConfig)),
-      )
-      if (isClosed) return yield* new SessionError.ServerNotRunning({ resource, detail: "its Scope has closed" })
-      arrivals.push(theirs)
-      acceptors.wakeOne()
-      return yield* logIn(clientConfig, heapMemory, client.name, { master, peer, serverNamespace: namespace })
+      yield* reportFallback(clientOptions.fastPath)
+      return yield* logIn(clientConfig, client.name, { line: yield* arrive(clientConfig) })
     }, allOrNothing)
     return { server, connect } as unknown as InMemory<Metadata>
   })

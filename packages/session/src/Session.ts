@@ -116,7 +116,7 @@ export interface IncomingChannel<Metadata extends Capnp.Any = NoMetadata> {
 export interface Session<Metadata extends Capnp.Any = NoMetadata> {
   readonly serverApp: string
   readonly clientApp: string
-  /** The other process, on the kernel's word. */
+  /** The other process, on the kernel's word. Without the addon: no pid, and this process's user and group. */
   readonly peer: Credentials.Credentials
   /** What the other side sent at log-in, or the type's defaults. */
   readonly metadata: Capnp.Reader<Metadata>
@@ -183,7 +183,10 @@ export interface Options<Metadata extends Capnp.Any = NoMetadata> extends Pipe.O
    * SHM-classic it is the size of each pool that the server makes, and 16 MiB by default.
    */
   readonly arenaLimit?: number | undefined
-  /** How long the peer may be frozen. A blocked event loop does not count. Default 5 seconds; pings come every 2. */
+  /**
+   * How long the peer may be frozen. A blocked event loop does not count. Default 5 seconds; pings come every 2. In a
+   * peer without the addon it does count, so for such a peer there is no default.
+   */
   readonly idleTimeout?: Duration.Input | undefined
   /** How long the log-in may take. Default 60 seconds. */
   readonly logInTimeout?: Duration.Input | undefined

@@ -6,6 +6,7 @@
 import type { Capnp } from "#capnp"
 import type { Credentials, SessionError, SystemError, TransportError } from "#core"
 import type { Arena } from "#shm"
+import type * as Duration from "effect/Duration"
 import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { App, NoMetadata, ServerApp } from "./App.ts"
@@ -63,6 +64,11 @@ export interface Options<Metadata extends Capnp.Any = NoMetadata> extends Sessio
   readonly onRefused?: ((reason: Session.LogInError, peer: Credentials.Credentials) => Effect.Effect<void>) | undefined
   /** The most clients that are logging in or waiting for `accept`. More wait to be let in. Default 512. */
   readonly maxPending?: number | undefined
+  /**
+   * How long to wait for a live server of this name to end, as in a rolling restart; true is for ever. By default, not
+   * at all.
+   */
+  readonly waitForName?: boolean | Duration.Input | undefined
 }
 
 /**
@@ -92,7 +98,7 @@ export interface SessionServer<Metadata extends Capnp.Any = NoMetadata> {
 }
 
 /**
- * Starts a server: sweeps what dead servers of this name left, listens, and writes the PID file.
+ * Starts a server: takes its name in the run directory, listens, and sweeps what dead servers of this name left.
  *
  * @example
  * ```ts

@@ -38,3 +38,12 @@ export const settle: Effect.Effect<void> = Effect.callback((resume) => {
 // Windows has neither, and gives every file the owner 0.
 export const ownUid = (): number => process.geteuid?.() ?? 0
 export const ownGid = (): number => process.getegid?.() ?? 0
+
+/** For a look at a file that may be missing, or hidden from us. */
+export const orUndefined = <A>(look: () => A): A | undefined => {
+  try {
+    return look()
+  } catch {
+    return undefined
+  }
+}

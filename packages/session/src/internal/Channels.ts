@@ -24,6 +24,8 @@ export interface Terms {
   readonly peer: Credentials.Credentials
   readonly token: Transport.Token
   readonly fastPath: boolean
+  /** If either end lacks the addon: each channel is a lane of it, which the end that asks opens. */
+  readonly tunnel: Transport.Tunnel | undefined
 }
 
 export type ChannelError = SystemError | Transport.QueuePortError
@@ -79,7 +81,11 @@ export class Channels {
   create(): Effect.Effect<Offer, ChannelError> {
     return this.#inOwnScope((scope, resource, number) =>
       Effect.gen({ self: this }, function* () {
-        const { config } = this.#terms
+        const { config, tunnel } = this.#terms
+        if (tunnel !== undefined) {
+          const { channel, id } = yield* this.#overLane(scope, tunnel.openLane(resource, config.pipe))
+          return { channel, names: { ...noQueues, clientToServer: String(id) }, handle: undefined }
+        }
         const name = (direction: string): string => this.#queueName(direction, number)
         const names = this.#queueKind ? { clientToServer: name("c2s"), serverToClient: name("s2c") } : noQueues
         const [ours, handle] = this.#hasSocket ? yield* socketPair(resource) : []
@@ -102,6 +108,11 @@ export class Channels {
         scope,
         resource,
       ): Effect.Effect<SessionChannel, ChannelError | TransportError.ProtocolViolation, Scope.Scope> => {
+        const { config, tunnel } = this.#terms
+        if (tunnel !== undefined) {
+          const joining = tunnel.joinLane(Number(names.clientToServer), resource, config.pipe)
+          return Effect.map(this.#overLane(scope, joining), ({ channel }) => channel)
+        }
         const queues = { sendName: names.clientToServer, receiveName: names.serverToClient }
         // We unlink these names later, so they have to be this session's.
         const namesAreOurs =
@@ -166,24 +177,51 @@ export class Channels {
     queues: Omit<Transport.QueuePortOptions, "kind">,
   ): Effect.Effect<SessionChannel, ChannelError, Scope.Scope> {
     return Effect.gen({ self: this }, function* () {
-      const { config, fastPath, peer, token } = this.#terms
+      const { config, fastPath } = this.#terms
       const kind = this.#queueKind
-      const ports: Array<Transport.Port> = []
-      // First, so that it runs last: a channel that is flushing must still hear of the session's end.
-      yield* Effect.addFinalizer(() => Effect.sync(() => this.#open.delete(ports)))
+      const ports = yield* this.#noPortsYet
       const openSocket = fastPath ? Transport.openRingPort : Transport.openSocketPort
       const socket = fd === undefined ? undefined : yield* openSocket(fd, resource, config.pipe)
       const queuePort = kind && (yield* Transport.openQueuePort({ kind, ...queues }, config.pipe))
       ports.push(...[queuePort, socket].filter((port) => port !== undefined))
-      this.#open.add(ports)
-      if (this.#end !== undefined) this.endAll(this.#end)
-
-      const close = (exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> => Scope.close(scope, exit)
-      // A socket pair names its maker at both ends, so the peer is the one that the master channel names.
-      const pipes = Transport.makeChannel(ports[0]!, config.handles ? socket : undefined, Effect.succeed(peer))
-      const channel: SessionChannel = { ...pipes, close: close(Exit.void) }
-      Transport.sessionContexts.set(channel, { token, backing: this.#backing, scope, close })
-      return channel
+      return this.#publish(scope, ports, config.handles ? socket : undefined)
     })
+  }
+
+  #overLane<E>(
+    scope: Scope.Closeable,
+    opening: Effect.Effect<Transport.Port & { readonly id: number }, E, Scope.Scope>,
+  ): Effect.Effect<{ readonly channel: SessionChannel; readonly id: number }, E, Scope.Scope> {
+    return Effect.gen({ self: this }, function* () {
+      const ports = yield* this.#noPortsYet
+      const lane = yield* opening
+      ports.push(lane)
+      return { channel: this.#publish(scope, ports, undefined), id: lane.id }
+    })
+  }
+
+  /** Comes before the ports, so that its finalizer runs last: a channel that is flushing must hear of the session's end. */
+  get #noPortsYet(): Effect.Effect<Array<Transport.Port>, never, Scope.Scope> {
+    return Effect.acquireRelease(
+      Effect.sync((): Array<Transport.Port> => []),
+      (ports) => Effect.sync(() => this.#open.delete(ports)),
+    )
+  }
+
+  #publish(
+    scope: Scope.Closeable,
+    ports: ReadonlyArray<Transport.Port>,
+    handles: Transport.Port | undefined,
+  ): SessionChannel {
+    const { peer, token } = this.#terms
+    this.#open.add(ports)
+    if (this.#end !== undefined) this.endAll(this.#end)
+
+    const close = (exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> => Scope.close(scope, exit)
+    // A socket pair names its maker at both ends, so the peer is the one that the master channel names.
+    const pipes = Transport.makeChannel(ports[0]!, handles, Effect.succeed(peer))
+    const channel: SessionChannel = { ...pipes, close: close(Exit.void) }
+    Transport.sessionContexts.set(channel, { token, backing: this.#backing, scope, close })
+    return channel
   }
 }

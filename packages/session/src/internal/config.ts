@@ -2,7 +2,7 @@
 import { Capnp, CapnpError, CapnpRuntime } from "#capnp"
 import { messageOf } from "#capnp/internal"
 import { Permissions, SessionError } from "#core"
-import { attempt, quote, toMillis } from "#core/internal"
+import { attempt, orUndefined, ownUid, quote, toMillis } from "#core/internal"
 import { defaultSettings, ringsAreSupported, type Settings } from "#transport/internal"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -28,9 +28,8 @@ export interface Config {
   readonly server: Identity
   /** Undefined allows any name, run by the server's user. */
   readonly clients: ReadonlyMap<string, Identity> | undefined
-  readonly runDirectory: string
-  /** Whether the run directory is ours to create and remove. */
-  readonly isDefaultDirectory: boolean
+  /** Undefined for the default, which is ours to create and remove. */
+  readonly runDirectory: string | undefined
   readonly permissions: Permissions.Level
   readonly transport: (typeof transports)[number]
   readonly handles: boolean
@@ -45,13 +44,15 @@ export interface Config {
   readonly fastPath: boolean
   readonly arenaLimit: number | undefined
   readonly idleMillis: number
+  /** Whether the user chose it. */
+  readonly hasIdleTimeout: boolean
   readonly logInMillis: number
   readonly pipe: Settings
 }
 
 const NoMetadata = CapnpRuntime.structV1({ name: "NoMetadata", dataWords: 0, pointers: 0, fields: [] })
 
-const reject = (field: string, detail: string): never => {
+export const reject = (field: string, detail: string): never => {
   throw new SessionError.InvalidConfiguration({ field, detail })
 }
 
@@ -80,7 +81,7 @@ const flag = (field: string, value: boolean): boolean =>
   typeof value === "boolean" ? value : reject(field, `must be true or false, not ${quote(String(value))}`)
 
 export const identityOf = (input: App | string, prefix: string): Identity => {
-  const { name, executable, uid = process.geteuid!(), gid }: App = typeof input === "string" ? { name: input } : input
+  const { name, executable, uid = ownUid(), gid }: App = typeof input === "string" ? { name: input } : input
   if (!isAppName(name)) {
     reject(`${prefix}name`, `must be a letter and up to 31 more letters and digits, not ${quote(String(name))}`)
   }
@@ -100,13 +101,20 @@ const clientsOf = (inputs: ReadonlyArray<App | string>): ReadonlyMap<string, Ide
   return clients
 }
 
-const existingDirectory = (path: string): string => {
-  try {
-    if (statSync(path).isDirectory()) return resolve(path)
-  } catch {
-    // Reported below, with the field's name.
-  }
-  return reject("runDirectory", `${quote(path)} is not a directory that this user can see; create it first`)
+const directoryOf = (path: string): string =>
+  typeof path === "string" && path !== "" ? resolve(path) : reject("runDirectory", "must be the path of a directory")
+
+/** A client that waits for its server waits for the directory too, which a service manager makes at each start. */
+export const requireRunDirectory = ({ runDirectory }: Config, mayComeLater: boolean): void => {
+  if (runDirectory === undefined) return
+  if (orUndefined(() => statSync(runDirectory).isDirectory()) ?? mayComeLater) return
+  reject("runDirectory", `${quote(runDirectory)} is not a directory that this user can see; create it first`)
+}
+
+/** Of an option that is true for ever, false for not at all, or a duration. */
+export const patienceOf = (field: string, input: boolean | Duration.Input = false): number => {
+  if (typeof input !== "boolean") return millis(field, input)
+  return input ? Infinity : 0
 }
 
 /** A master channel takes twice this in one message, since far pointers can make the copy that is sent larger. */
@@ -135,9 +143,6 @@ const metadataOf = (type: Capnp.Any, init: unknown): Capnp.AnyPointer | undefine
   }
 }
 
-/** `/dev/shm` is there for every user, and unlike `/tmp` it is not private to a service or emptied by age. */
-export const defaultRunDirectory = (uid: number): string => `/dev/shm/effect-ipc-${uid}`
-
 export const configOf = (
   input: ServerApp<Capnp.Any> | string,
   options: Options<Capnp.Any>,
@@ -149,9 +154,7 @@ export const configOf = (
   return {
     server,
     clients: app.clients && clientsOf(app.clients),
-    runDirectory:
-      app.runDirectory === undefined ? defaultRunDirectory(server.uid) : existingDirectory(app.runDirectory),
-    isDefaultDirectory: app.runDirectory === undefined,
+    runDirectory: app.runDirectory === undefined ? undefined : directoryOf(app.runDirectory),
     permissions: oneOf("permissions", app.permissions ?? "user", Permissions.levels),
     transport: oneOf("transport", app.transport ?? "socket", transports),
     handles: flag("handles", app.handles ?? true),
@@ -165,6 +168,7 @@ export const configOf = (
     fastPath: flag("fastPath", options.fastPath ?? true) && ringsAreSupported(),
     arenaLimit: options.arenaLimit === undefined ? undefined : integer("arenaLimit", options.arenaLimit, 1),
     idleMillis: millis("idleTimeout", options.idleTimeout ?? 5000, 2500),
+    hasIdleTimeout: options.idleTimeout !== undefined,
     logInMillis: millis("logInTimeout", options.logInTimeout ?? 60_000, 1),
     pipe: {
       spinMillis: millis("spin", options.spin ?? defaultSettings.spinMillis),

@@ -1,3 +1,4 @@
+import { addonProblem } from "#native"
 import { ringsAreSupported } from "#transport/internal"
 import * as Effect from "effect/Effect"
 import type * as LogLevel from "effect/LogLevel"
@@ -5,8 +6,26 @@ import type * as LogLevel from "effect/LogLevel"
 export const log = (level: LogLevel.Severity, ...message: ReadonlyArray<unknown>): Effect.Effect<void> =>
   Effect.annotateLogs(Effect.logWithLevel(level)(...message), "component", "effect-ipc/session")
 
-/** Says so if the fast path was wanted and cannot be had. */
+let hasReportedNoAddon = false
+
+/** Says so if the fast path was wanted and this process cannot have it. A missing addon is told of once. */
 export const reportFallback = (wanted: boolean | undefined): Effect.Effect<void> =>
-  wanted === false || ringsAreSupported()
-    ? Effect.void
-    : log("Warn", "This runtime forbids external buffers, so sessions copy their messages; fastPath: false hides this")
+  Effect.suspend(() => {
+    if (wanted === false || ringsAreSupported() || hasReportedNoAddon) return Effect.void
+    if (addonProblem === undefined) {
+      return log(
+        "Warn",
+        "This runtime forbids external buffers, so sessions copy their messages; fastPath: false hides this",
+      )
+    }
+    hasReportedNoAddon = true
+    const { reason, remedy } = addonProblem
+    return log(
+      "Warn",
+      `Sessions copy their messages with no native addon: ${reason}. ${remedy} fastPath: false hides this.`,
+    )
+  })
+
+/** For the end that has the addon, of a session whose other end has none. */
+export const reportPeerFallback = (resource: string): Effect.Effect<void> =>
+  log("Warn", `${resource} copies its messages, since that process has no native addon; fastPath: false hides this`)

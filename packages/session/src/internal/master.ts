@@ -2,14 +2,14 @@ import { CapnpError } from "#capnp"
 import { type SystemError, TransportError } from "#core"
 import { catchThrown, OwnedHandle } from "#core/internal"
 import type { StructuredChannel } from "#transport"
-import { makePipe, openEndpoint, openSocketPort, publish, type Token } from "#transport/internal"
+import { makePipe, openEndpoint, publish, type Token } from "#transport/internal"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
 import * as Queue from "effect/Queue"
-import * as Scope from "effect/Scope"
+import type * as Scope from "effect/Scope"
 import type { SessionEnd } from "../Session.ts"
 import { type Config, MAX_METADATA_BYTES } from "./config.ts"
+import type { Line } from "./line.ts"
 import { MasterBody } from "./masterSchema.ts"
 
 export type MasterMessage = StructuredChannel.Message<MasterBody>
@@ -19,8 +19,7 @@ const MAX_MESSAGE_BYTES = 2 * MAX_METADATA_BYTES + 4096
 const MAX_BACKLOG = 256
 
 /** A session's master channel. It is always read, and does not keep the process alive. */
-export interface Master {
-  readonly resource: string
+export interface Master extends Pick<Line, "resource" | "tunnel" | "expectPings" | "hangUp"> {
   readonly channel: StructuredChannel.StructuredChannel<MasterBody>
   /** The next message that is not a response. */
   readonly next: Effect.Effect<MasterMessage, SessionEnd>
@@ -29,31 +28,21 @@ export interface Master {
   /** Calls back once, when nothing more can arrive. */
   onEnd(listener: (end: SessionEnd) => void): void
   readonly abort: (end: StructuredChannel.ChannelEnd) => void
-  /** Starts the idle timer. A client waits with that for an answer: no ping comes before the server has accepted. */
-  expectPings(): void
-  /** Lets the peer know at once, and without a graceful close, that the session is over. */
-  readonly hangUp: Effect.Effect<void>
 }
 
-/** Takes the descriptor. Call it uninterruptibly. */
+/** Over a line that needs no more greeting. */
 export const openMaster = Effect.fnUntraced(function* (
-  fd: number,
+  line: Line,
   role: "client" | "server",
-  resource: string,
   config: Config,
 ): Effect.fn.Return<Master, SystemError, Scope.Scope> {
-  const socketScope = yield* Scope.fork(yield* Effect.scope)
-  const settings = { ...config.pipe, spinMillis: 0, endOnClose: true }
-  const port = yield* Scope.provide(openSocketPort(fd, resource, settings), socketScope)
+  const { port, resource } = line
   const pipe = makePipe(port, port)
   const logIn = role === "client" ? { role } : { role, expect: "logInReq" }
   const endpoint = yield* Effect.orDie(openEndpoint(pipe, MasterBody, { logIn, maxMessageBytes: MAX_MESSAGE_BYTES }))
-  const failure = port.outlet.startHeartbeat()
+  const failure = line.startPings()
   if (failure !== undefined) return yield* failure
-  const expectPings = (): void => {
-    if (config.idleMillis < 2 ** 31) port.inlet.startIdleTimer(config.idleMillis)
-  }
-  if (role === "server") expectPings()
+  if (role === "server") line.expectPings()
 
   const inbound = yield* Queue.bounded<MasterMessage, SessionEnd>(
     MAX_BACKLOG + config.channels + config.maxInitChannels,
@@ -74,9 +63,10 @@ export const openMaster = Effect.fnUntraced(function* (
     token: () => endpoint.authenticator.token,
     onEnd: (listener) =>
       endpoint.inbox.end === undefined ? void listeners.push(listener) : listener(endpoint.inbox.end),
-    expectPings,
+    expectPings: line.expectPings,
+    tunnel: line.tunnel,
     abort: (end) => endpoint.abort(end),
-    hangUp: Scope.close(socketScope, Exit.fail("ended")),
+    hangUp: line.hangUp,
   }
 })
 

@@ -1,4 +1,5 @@
 // The server's side of one log-in.
+import { hasAddon } from "#native"
 import type { Capnp } from "#capnp"
 import { type Credentials, SessionError } from "#core"
 import { quote } from "#core/internal"
@@ -16,13 +17,12 @@ import { mismatch } from "./identity.ts"
 import { log } from "../log.ts"
 import { catchMalformed, type Master } from "../master.ts"
 import { extension, extensionIn, FAST_PATH_VERSION, type MasterBody } from "../masterSchema.ts"
-import type { MemoryProvider } from "../memory/Memory.ts"
+import { providerFor } from "../memory/providers.ts"
 import { offerInitChannels } from "../open/opening.ts"
 import { encodeRefusal } from "./refusal.ts"
 
 export interface Host {
   readonly config: Config
-  readonly provider: MemoryProvider
   readonly namespace: string
   readonly welcome: Options<Capnp.Any>["welcome"]
   nextClientNamespace(): string
@@ -72,8 +72,9 @@ const check = Effect.fnUntraced(function* (
   }
   // Only the kernel's word is ever used. An effect-ipc client may see other numbers, in namespaces of its own.
   const { pid, uid, gid } = logInReq.claimed
-  const isTruthful =
-    extensionIn(logInReq) !== undefined || (pid === (peer.pid ?? pid) && uid === peer.uid && gid === peer.gid)
+  const agrees = pid === (peer.pid ?? pid) && uid === peer.uid && gid === peer.gid
+  // Without the addon the socket's mode stands for that word, and it lets root through too.
+  const isTruthful = hasAddon ? extensionIn(logInReq) !== undefined || agrees : uid === peer.uid
   const detail = isTruthful ? yield* mismatch(app, peer) : "it claims other credentials than the kernel reports"
   return detail === undefined
     ? app
@@ -120,8 +121,9 @@ export const admit: (
   peer: Credentials.Credentials,
 ) => Effect.Effect<Session<Capnp.Any>, LogInError, Scope.Scope> = Effect.fn("SessionServer.logIn", { root: true })(
   function* (host: Host, master: Master, peer: Credentials.Credentials) {
-    const { config, provider } = host
-    const { resource } = master
+    const { config } = host
+    const { resource, tunnel } = master
+    const provider = providerFor(config, tunnel)
     // The master channel lets no other kind come first.
     const request = (yield* master.next) as Request
     const offer = extensionIn(request.body.logInReq)
@@ -130,7 +132,7 @@ export const admit: (
         ? Effect.void
         : Effect.ignore(request.respond({ _tag: "logInRsp", logInRsp: { extension: extension(encodeRefusal(error)) } }))
 
-    const version = config.fastPath ? Math.min(offer?.fastPath ?? 0, FAST_PATH_VERSION) : 0
+    const version = config.fastPath && tunnel === undefined ? Math.min(offer?.fastPath ?? 0, FAST_PATH_VERSION) : 0
     const { decision, terms, memory, link } = yield* Effect.gen(function* () {
       const decision = yield* decide(host, request, peer, resource)
       const { clientApp } = decision.logIn
@@ -146,6 +148,7 @@ export const admit: (
         resource,
         owner,
         peer,
+        tunnel,
         token: master.token(),
         fastPath: version > 0,
       } as const

@@ -1,9 +1,8 @@
-import { native } from "#native"
 import type { Capnp } from "#capnp"
 import { Credentials, SessionError, TransportError } from "#core"
 import { adoptUnless, allOrNothing, forkAwaited, pause, quote, type Unowned, Waiters, within } from "#core/internal"
 import type { Arena } from "#shm"
-import { type Listener } from "#transport/internal"
+import { closeRaw, type Listener, type RawSocket } from "#transport/internal"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -15,14 +14,13 @@ import type { LogInError, Session } from "../../Session.ts"
 import type { Options, SessionServer, StartError } from "../../SessionServer.ts"
 import { admit, allowedApp, type Host, isKnownUser } from "./admission.ts"
 import { outsideSpans } from "../background.ts"
-import { checking, type Config, configOf, DEFAULT_CLIENT, integer } from "../config.ts"
-import { announce } from "../meeting/discovery.ts"
-import { mismatch } from "./identity.ts"
-import { log, reportFallback } from "../log.ts"
+import { checking, type Config, configOf, DEFAULT_CLIENT, integer, patienceOf, requireRunDirectory } from "../config.ts"
+import { greet, type Line, openLine } from "../line.ts"
+import { announce } from "../meeting/announce.ts"
+import { mismatch, requireCheckable } from "./identity.ts"
+import { log, reportFallback, reportPeerFallback } from "../log.ts"
 import { openMaster } from "../master.ts"
-import type { MemoryProvider } from "../memory/Memory.ts"
 import { providerFor } from "../memory/providers.ts"
-import { sweep } from "../meeting/sweep.ts"
 
 /** After `EMFILE` the connection is still there, so accepting again at once would be a busy loop. */
 const ACCEPT_RETRY_MILLIS = 100
@@ -36,12 +34,8 @@ const partings: ReadonlyArray<unknown> = [
   "ObjectShutdownAbortedCompletionHandler",
 ]
 
-const appArenas = (
-  config: Config,
-  provider: MemoryProvider,
-  namespace: string,
-  scope: Scope.Scope,
-): Host["appArena"] => {
+const appArenas = (config: Config, namespace: string, scope: Scope.Scope): Host["appArena"] => {
+  const provider = providerFor(config)
   const arenas = new Map<string, Arena.Arena>()
   const making = Semaphore.makeUnsafe(1)
   const get = Effect.fnUntraced(function* (clientApp: string) {
@@ -73,27 +67,44 @@ const admitClients = Effect.fnUntraced(function* (
   let isClosed = false
   const isDue = (): boolean => admitted.length > 0 || isClosed
 
-  const start = Effect.fnUntraced(function* (fd: number, peer: Credentials.Credentials) {
+  let hasReportedFallback = false
+
+  const start = Effect.fnUntraced(function* (socket: RawSocket) {
+    const { peer } = socket
     const resource = `session of ${server} with process ${peer.pid ?? "unknown"}`
     const own = yield* forkAwaited(sessions)
+    // A process without the addon can learn that we live only by connecting and leaving, which is no log-in.
+    let mayBeProbe = false
+    const logInOver = Effect.fnUntraced(function* (raw: Line) {
+      mayBeProbe = raw.needsGreeting
+      const line = raw.needsGreeting ? (yield* greet(raw, config, host.namespace)).line : raw
+      mayBeProbe = false
+      if (config.fastPath && line.tunnel !== undefined && !hasReportedFallback) {
+        hasReportedFallback = true
+        yield* reportPeerFallback(resource)
+      }
+      return yield* admit(host, yield* openMaster(line, "server", config), peer)
+    })
     const logIn = Effect.gen(function* () {
       if (!isKnownUser(config, peer.uid)) {
-        native.close(fd)
+        closeRaw(socket)
         const detail = `no client app has uid ${peer.uid}`
         return yield* new SessionError.ServerMasterLogInRequestClientAppInconsistentCreds({ resource, detail })
       }
-      const master = yield* openMaster(fd, "server", resource, config)
+      const line = yield* openLine(socket, resource, config)
       const tooLate = (): Effect.Effect<never, LogInError> =>
         Effect.fail(new TransportError.Timeout({ resource, detail: "the log-in is past logInTimeout" }))
-      const session = yield* Effect.interruptible(within(admit(host, master, peer), config.logInMillis, tooLate))
+      const session = yield* Effect.interruptible(within(logInOver(line), config.logInMillis, tooLate))
       admitted.push({ value: session, scope: own })
       acceptors.wakeAll()
     })
+    const report = (reason: LogInError): Effect.Effect<void> =>
+      mayBeProbe && partings.includes(reason._tag)
+        ? Effect.void
+        : Effect.andThen(log("Debug", reason.message), Effect.interruptible(onRefused?.(reason, peer) ?? Effect.void))
     yield* Scope.provide(logIn, own).pipe(
       Effect.onError((cause) => Effect.andThen(Scope.close(own, Exit.failCause(cause)), room.release(1))),
-      Effect.catch((reason) =>
-        Effect.andThen(log("Debug", reason.message), Effect.interruptible(onRefused?.(reason, peer) ?? Effect.void)),
-      ),
+      Effect.catch(report),
       Effect.catchDefect((defect) => log("Error", `${resource}: the log-in died`, defect)),
       Effect.forkIn(logIns, { startImmediately: true, uninterruptible: true }),
     )
@@ -156,18 +167,17 @@ const serveWith =
 /** A server for the connections of any listener. */
 export const serverOn = Effect.fnUntraced(function* (
   listener: Listener,
-  { config, provider, namespace, maxPending }: Pick<Host, "config" | "provider" | "namespace"> & { maxPending: number },
+  { config, namespace, maxPending }: Pick<Host, "config" | "namespace"> & { maxPending: number },
   options: Options<Capnp.Any>,
 ): Effect.fn.Return<SessionServer<Capnp.Any>, never, Scope.Scope> {
   const resource = `server ${quote(config.server.name)}`
   let sessionCount = 0
   const host: Host = {
     config,
-    provider,
     namespace,
     welcome: options.welcome,
     nextClientNamespace: () => String(++sessionCount),
-    appArena: appArenas(config, provider, namespace, yield* Scope.fork(yield* Effect.scope)),
+    appArena: appArenas(config, namespace, yield* Scope.fork(yield* Effect.scope)),
   }
   const accept = yield* admitClients(host, listener, maxPending, options.onRefused)
   return {
@@ -189,7 +199,13 @@ export const makeServer = Effect.fn("SessionServer.make")(function* (
   options: Options<Capnp.Any>,
 ): Effect.fn.Return<SessionServer<Capnp.Any>, StartError, Scope.Scope> {
   const config = yield* checking(() => configOf(app, options, 0))
-  const provider = yield* checking(() => providerFor(config))
+  const patience = yield* checking(() => patienceOf("waitForName", options.waitForName))
+  yield* checking(() => requireRunDirectory(config, false))
+  yield* checking(() => {
+    Array.from(config.clients?.values() ?? []).forEach((client, index) =>
+      requireCheckable(client, `clients[${index}].`),
+    )
+  })
   const maxPending = yield* checking(() => integer("maxPending", options.maxPending ?? 512, 1))
   const resource = `server ${quote(config.server.name)}`
   const detail = yield* mismatch(config.server, yield* Credentials.own)
@@ -200,7 +216,6 @@ export const makeServer = Effect.fn("SessionServer.make")(function* (
   }
   yield* reportFallback(options.fastPath)
 
-  const { listener, namespace } = yield* announce(config)
-  yield* sweep(config.server.name, namespace)
-  return yield* serverOn(listener, { config, provider, namespace, maxPending }, options)
+  const { listener, namespace } = yield* announce(config, patience)
+  return yield* serverOn(listener, { config, namespace, maxPending }, options)
 }, allOrNothing)

@@ -3,10 +3,10 @@ import { removePools } from "#shm/internal"
 import { removeQueues } from "#transport/internal"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { isListening } from "./discovery.ts"
+import { isNamespaceInUse } from "./acceptor.ts"
 
 /**
- * Removes what earlier runs of this server left. It comes before the first log-in, so whatever bears our own
+ * Removes what dead servers of this name left. It comes before the first log-in, so whatever bears our own
  * namespace is from a dead server that had the same pid.
  */
 export const sweep = (serverApp: string, ourNamespace: string): Effect.Effect<void> => {
@@ -16,7 +16,7 @@ export const sweep = (serverApp: string, ourNamespace: string): Effect.Effect<vo
       (owner) =>
         owner.serverApp === serverApp &&
         owner.serverNamespace !== undefined &&
-        (owner.serverNamespace === ourNamespace || !isListening(serverApp, owner.serverNamespace)),
+        (owner.serverNamespace === ourNamespace || !isNamespaceInUse(serverApp, owner.serverNamespace)),
     )
   return Effect.all([removeQueues("posix", isStale), removeQueues("bipc", isStale), removePools(isStale)], {
     discard: true,

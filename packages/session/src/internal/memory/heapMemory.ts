@@ -19,7 +19,10 @@ export const heapMemory: MemoryProvider = {
     const arenaFor = (audience: unknown): Effect.Effect<LendingArena, never, Scope.Scope> =>
       scopedArena({ limit: config.arenaLimit, audience, resource: `the arena of ${resource}` })
     if (!fastPath) {
-      const reason = 'objects cannot be lent without the fast path; give the app a backing of "classic" or "jemalloc"'
+      const reason =
+        master.tunnel === undefined
+          ? 'objects cannot be lent without the fast path; give the app a backing of "classic" or "jemalloc"'
+          : "objects cannot be lent unless both ends have the native addon"
       const refuse = (): Effect.Effect<never, ShmError.InvalidUse> =>
         Effect.fail(new ShmError.InvalidUse({ resource, reason }))
       const arena = fromLendingArena(yield* arenaFor({}))

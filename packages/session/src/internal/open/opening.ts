@@ -114,7 +114,7 @@ export const openActively = Effect.fnUntraced(function* (
   millis: number,
 ): Effect.fn.Return<SessionChannel, OpenChannelError> {
   const { resource } = master
-  if (role === "server") {
+  if (role === "server" || master.tunnel !== undefined) {
     const offer = yield* Effect.mapError(
       channels.create(),
       ({ message }) =>
@@ -153,22 +153,24 @@ export const openPassively = Effect.fnUntraced(function* (
   verdict: typeof ACCEPTED | typeof REJECTED | typeof UNAVAILABLE,
 ): Effect.fn.Return<Opened | undefined, StructuredChannel.SendError> {
   const { body } = message
+  const refusal = role === "client" || verdict === REJECTED ? REJECTED : UNAVAILABLE
   const tryTo = <A>(make: Effect.Effect<A, Error>): Effect.Effect<A | undefined> =>
     verdict === ACCEPTED
       ? Effect.catch(make, (error) => Effect.as(log("Debug", `Refused a channel: ${error.message}`), undefined))
       : Effect.succeed(undefined)
 
-  if (role === "client" && body._tag === "openChannelToClientReq") {
+  // In a tunnel the end that asks makes the channel, and so plays the server's part.
+  const attaches = role === "client" || master.tunnel !== undefined
+  if (attaches && body._tag === "openChannelToClientReq") {
     const { payload } = body.openChannelToClientReq.metadata
     const channel = yield* tryTo(attach(channels, message, body.openChannelToClientReq))
-    yield* message.respond(clientAnswer(channel === undefined ? REJECTED : ACCEPTED))
+    yield* message.respond(clientAnswer(channel === undefined ? refusal : ACCEPTED))
     return channel && { channel, payload }
   }
-  if (role === "client" || body._tag !== "openChannelToServerReq") return yield* outOfPlace(master, body._tag)
+  if (attaches || body._tag !== "openChannelToServerReq") return yield* outOfPlace(master, body._tag)
   const { payload } = body.openChannelToServerReq.metadata
   const offer = yield* tryTo(channels.create())
-  if (offer === undefined)
-    return yield* Effect.as(message.respond(serverAnswer(verdict === REJECTED ? REJECTED : UNAVAILABLE)), undefined)
+  if (offer === undefined) return yield* Effect.as(message.respond(serverAnswer(refusal)), undefined)
   const channel = yield* passing(offer, message.respond(serverAnswer(ACCEPTED, offer.names), { handle: offer.handle }))
   return { channel, payload }
 })

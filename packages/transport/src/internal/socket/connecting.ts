@@ -12,7 +12,7 @@ import { type Adopt, type Door, Listener, type RawSocket } from "./Listener.ts"
 import { type OpenPort, watch } from "./socketPort.ts"
 
 const MAX_NAME_BYTES = 107
-const FULL_BACKLOG_RETRY_MILLIS = 2
+export const FULL_BACKLOG_RETRY_MILLIS = 2
 
 /** An abstract name, or the path of a socket file. */
 export type Address = { readonly name: string } | { readonly path: string }

@@ -1,12 +1,43 @@
-import { native } from "#native"
+import { hasAddon, native } from "#native"
+import type { SystemError } from "#core"
+import { systemError } from "#core/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
+import { Duplex } from "node:stream"
 import type { Listener, RawSocket } from "./Listener.ts"
+
+type Stream = RawSocket["stream"]
 
 export const closeRaw = ({ stream }: RawSocket): void => {
   if (typeof stream === "number") native.close(stream)
   else stream.destroy()
 }
+
+/** It never pushes back, so run a tunnel over it. */
+const duplexTo = (other: () => Duplex): Duplex =>
+  new Duplex({
+    read: () => {},
+    write: (bytes, _encoding, done) => {
+      other().push(bytes)
+      done()
+    },
+    destroy: (error, done) => {
+      other().push(null)
+      done(error)
+    },
+  })
+
+/** Two connected ends in this process, which are the caller's to close. */
+export const streamPair = (resource: string): Effect.Effect<readonly [Stream, Stream], SystemError> =>
+  Effect.suspend((): Effect.Effect<readonly [Stream, Stream], SystemError> => {
+    if (hasAddon) {
+      const ends = native.socketPair()
+      return typeof ends === "number" ? Effect.fail(systemError(ends, "socketpair", resource)) : Effect.succeed(ends)
+    }
+    const first: Duplex = duplexTo(() => second)
+    const second: Duplex = duplexTo(() => first)
+    return Effect.succeed([first, second])
+  })
 
 /** A door for sockets that are connected already. It yields the way to bring one, and closes those never accepted. */
 export const openQueueDoor = Effect.fnUntraced(function* (

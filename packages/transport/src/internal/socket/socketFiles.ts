@@ -1,14 +1,14 @@
 // Sockets that are files, through the addon if it has loaded, and else through `node:net`.
 import { hasAddon, native } from "#native"
 import type { SystemError } from "#core"
-import { checked, fromNodeError, ownGid, ownUid, trySystem } from "#core/internal"
+import { checked, errno, fromNodeError, ownGid, ownUid, pause, trySystem } from "#core/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { mkdtempSync, rmSync, symlinkSync } from "node:fs"
 import * as net from "node:net"
 import { tmpdir } from "node:os"
 import { basename, dirname, join } from "node:path"
-import { connectRaw, openDoor } from "./connecting.ts"
+import { connectRaw, FULL_BACKLOG_RETRY_MILLIS, openDoor } from "./connecting.ts"
 import type { Adopt, Listener, RawSocket } from "./Listener.ts"
 import { openQueueDoor } from "./rawSocket.ts"
 
@@ -86,11 +86,26 @@ const throughNode: SocketFiles = {
     server.unref()
   }, Effect.uninterruptible),
 
-  // Connecting to a socket file never waits for the other process, so there is nothing to interrupt.
+  // A dial never waits for the other process, so only the pause need be interruptible.
   connect: (path, resource, adopt) =>
-    Effect.uninterruptible(Effect.flatMap(dial(path, resource), (socket) => adopt(rawSocketOf(socket)))),
+    Effect.uninterruptibleMask((restore) => {
+      const patiently: Effect.Effect<net.Socket, SystemError> = Effect.catchIf(
+        dial(path, resource),
+        (error) => error.errno === errno.EAGAIN,
+        () => Effect.andThen(restore(pause(FULL_BACKLOG_RETRY_MILLIS)), patiently),
+      )
+      return Effect.flatMap(patiently, (socket) => adopt(rawSocketOf(socket)))
+    }),
 
-  probe: (path, resource) => Effect.uninterruptible(Effect.map(dial(path, resource), (socket) => void socket.destroy())),
+  probe: (path, resource) =>
+    dial(path, resource).pipe(
+      Effect.map((socket) => void socket.destroy()),
+      Effect.catchIf(
+        (error) => error.errno === errno.EAGAIN,
+        () => Effect.void,
+      ),
+      Effect.uninterruptible,
+    ),
 }
 
 export const socketFiles: SocketFiles = hasAddon ? throughAddon : throughNode

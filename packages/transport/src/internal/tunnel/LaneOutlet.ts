@@ -1,3 +1,4 @@
+import { TransportError } from "#core"
 import { BLOB, CLOSE, type FrameKind, Outlet, SENT } from "../pipe/Outlet.ts"
 import { costOf, WINDOW, writeHeader } from "./frames.ts"
 
@@ -27,6 +28,10 @@ export class LaneOutlet extends Outlet {
 
   protected override transmit(kind: FrameKind, bytes: Uint8Array, start: number, end: number): number {
     const carrier = this.#carrier
+    if (carrier.failure !== undefined) {
+      this.fail(new TransportError.LowLvlTransportHosedCannotSend({ resource: this.resource }))
+      return 0
+    }
     if (kind === CLOSE) return this.#transmitClose()
     if (!carrier.isReady || (kind === BLOB && this.#credit <= 0)) return 0
     writeHeader(carrier, kind, this.#id)

@@ -26,5 +26,9 @@ export const writeHeader = (carrier: Outlet, kind: number, lane: number, value =
 
 export const readHeader = (bytes: Uint8Array, start: number): { kind: number; id: number; value: number } => {
   for (let index = 0; index < HEADER_BYTES; index++) header[index] = bytes[start + index]!
-  return { kind: headerData.getUint32(0, true), id: headerData.getUint32(4, true), value: headerData.getUint32(8, true) }
+  return {
+    kind: headerData.getUint32(0, true),
+    id: headerData.getUint32(4, true),
+    value: headerData.getUint32(8, true),
+  }
 }

@@ -1,0 +1,102 @@
+// The socket between a client and a server, before a master channel runs over it.
+import { hasAddon } from "#native"
+import { type Credentials, type SystemError, TransportError } from "#core"
+import { makePipe, openDuplexPort, openSocketPort, type Port, type RawSocket, Tunnel } from "#transport/internal"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Scope from "effect/Scope"
+import type { SessionEnd } from "../Session.ts"
+import type { Config } from "./config.ts"
+
+const PING_MILLIS = 2000
+
+// A greeting is the magic number, a byte of flags, and from a server its namespace. docs/wire-format.md describes it.
+const MAGIC = "effctipc"
+const LACKS_ADDON = 1
+
+export interface Line {
+  readonly resource: string
+  readonly peer: Credentials.Credentials
+  /** What carries the master channel. */
+  readonly port: Port
+  /** Whether the peer has yet to be greeted. Only effect-ipc comes by other ways than an abstract name. */
+  readonly needsGreeting: boolean
+  /** Carries the channels if either end lacks the addon, since then no socket can be passed. */
+  readonly tunnel: Tunnel | undefined
+  readonly scope: Scope.Scope
+  /** Does nothing a second time. */
+  startPings(): SystemError | undefined
+  /** Starts the idle timer. A client waits with that for an answer: no ping comes before the server has accepted. */
+  readonly expectPings: () => void
+  /** Lets the peer know at once, and without a graceful close, that the session is over. */
+  readonly hangUp: Effect.Effect<void>
+}
+
+const settingsOf = ({ pipe }: Config): Config["pipe"] => ({ ...pipe, spinMillis: 0, endOnClose: true })
+
+const openPort = Effect.fnUntraced(function* ({ stream }: RawSocket, resource: string, config: Config) {
+  if (typeof stream === "number") {
+    const port = yield* openSocketPort(stream, resource, settingsOf(config))
+    return { port, ping: () => port.outlet.startHeartbeat() }
+  }
+  const port = yield* openDuplexPort(stream, resource, settingsOf(config))
+  return { port, ping: () => void port.outlet.startPings(PING_MILLIS) }
+})
+
+/** Takes the socket. Call it uninterruptibly. */
+export const openLine = Effect.fnUntraced(function* (
+  socket: RawSocket,
+  resource: string,
+  config: Config,
+): Effect.fn.Return<Line, SystemError, Scope.Scope> {
+  const scope = yield* Scope.fork(yield* Effect.scope)
+  const { port, ping } = yield* Scope.provide(openPort(socket, resource, config), scope)
+  let isPinging = false
+  return {
+    resource,
+    peer: socket.peer,
+    port,
+    needsGreeting: !socket.isAbstract,
+    tunnel: undefined,
+    scope,
+    startPings: () => {
+      if (isPinging) return undefined
+      isPinging = true
+      return ping()
+    },
+    expectPings: () => {
+      if (config.idleMillis < 2 ** 31) port.inlet.startIdleTimer(config.idleMillis)
+    },
+    hangUp: Scope.close(scope, Exit.fail("ended")),
+  }
+})
+
+/** Both ends speak first. A server gives its namespace, and a client gets it. */
+export const greet = Effect.fnUntraced(function* (
+  line: Line,
+  config: Config,
+  ownNamespace?: string,
+): Effect.fn.Return<{ readonly line: Line; readonly namespace: string }, SessionEnd, Scope.Scope> {
+  const { port, resource } = line
+  const role = ownNamespace === undefined ? "client" : "server"
+  const ours = Buffer.from(MAGIC + String.fromCharCode(hasAddon ? 0 : LACKS_ADDON) + (ownNamespace ?? ""), "latin1")
+  port.outlet.write(ours, 0, ours.length)
+  port.outlet.flush()
+  const failure = line.startPings()
+  if (failure !== undefined) return yield* failure
+
+  const malformed = (): SessionEnd =>
+    new TransportError.ProtocolViolation({ resource, detail: "its greeting is malformed" })
+  const blob = yield* Effect.mapError(makePipe(port, port).receive, () => port.inlet.failure ?? malformed())
+  const theirs = Buffer.from(blob).toString("latin1")
+  // Whatever a later version adds comes after a NUL.
+  const namespace = ownNamespace ?? theirs.slice(MAGIC.length + 1).split("\0", 1)[0]!
+  if (!theirs.startsWith(MAGIC) || !/^[A-Za-z0-9]{1,32}$/.test(namespace)) return yield* malformed()
+  const peerLacksAddon = (theirs.charCodeAt(MAGIC.length) & LACKS_ADDON) !== 0
+  if (hasAddon && !peerLacksAddon) return { line: { ...line, needsGreeting: false }, namespace }
+
+  const [tunnel, lane] = yield* Scope.provide(Tunnel.open(port, role, settingsOf(config)), line.scope)
+  // Such a peer pings from its event loop, and so falls silent at a breakpoint or in a long computation.
+  const expectPings = peerLacksAddon && !config.hasIdleTimeout ? () => {} : line.expectPings
+  return { line: { ...line, needsGreeting: false, port: lane, tunnel, expectPings }, namespace }
+})

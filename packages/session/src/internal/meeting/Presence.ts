@@ -1,0 +1,200 @@
+// A server's files in its run directory, from its start to its end.
+import { hasAddon } from "#native"
+import { errno, orUndefined, pause, quote } from "#core/internal"
+import type { Listener } from "#transport/internal"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Scope from "effect/Scope"
+import * as fs from "node:fs"
+import { basename } from "node:path"
+import type { StartError } from "../../SessionServer.ts"
+import type { Config } from "../config.ts"
+import { log } from "../log.ts"
+import type { Acceptor } from "./acceptor.ts"
+import { holdMarks, isMarked, type Mark } from "./marks.ts"
+import { belongsToSocketFile, modifiedAt, pidFileIn, removePidFile, writePidFile } from "./pidFile.ts"
+import { placesOf, type RunDirectory } from "./runDirectory.ts"
+import { alreadyRunning, hasRivalClaim, openClaim, requireVacant, socketFileIn, statusOf } from "./socketFile.ts"
+
+/** How long another server gets to finish starting, or to put its deleted files back. */
+const PATIENCE_MILLIS = 2000
+const LONGEST_BACK_OFF_MILLIS = 20
+
+/** What a directory or a file system that takes no socket answers. */
+const refusals: ReadonlyArray<number> = [errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTSUP, errno.ENAMETOOLONG]
+
+export class Presence {
+  readonly #config: Config
+  readonly #directory: RunDirectory
+  readonly #listener: Listener
+  /** Undefined without the addon, when there is no PID file either. */
+  readonly #acceptor: Acceptor | undefined
+  readonly #scope: Scope.Scope
+  /** Whole seconds, which every file system keeps, and earlier than any later write. */
+  readonly #time = new Date((Math.floor(Date.now() / 1000) - 2) * 1000)
+  #socket: { readonly status: fs.Stats; readonly scope: Scope.Closeable } | undefined = undefined
+  #pidFileTime: number | undefined = undefined
+
+  constructor(
+    config: Config,
+    directory: RunDirectory,
+    listener: Listener,
+    acceptor: Acceptor | undefined,
+    scope: Scope.Scope,
+  ) {
+    this.#config = config
+    this.#directory = directory
+    this.#listener = listener
+    this.#acceptor = acceptor
+    this.#scope = scope
+  }
+
+  /** Takes the name, or fails and leaves its holder untouched. */
+  readonly establish: Effect.Effect<void, StartError> = Effect.gen({ self: this }, function* () {
+    yield* this.#awaitFormerHolder()
+    yield* Effect.catch(this.#takeName(), (error) => {
+      const acceptor = this.#acceptor
+      const takesNoSocket =
+        error._tag === "SystemError" && refusals.includes(error.errno) && error.syscall !== "connect"
+      if (acceptor === undefined || !takesNoSocket) return Effect.fail(error)
+      const warning = `${error.message}. Clients need the addon, and must share this server's network namespace`
+      return acceptor.dropSign.pipe(Effect.andThen(this.#writePidFile(undefined)), Effect.andThen(log("Warn", warning)))
+    })
+  })
+
+  get isIntact(): boolean {
+    return this.#hasSocketFile && this.#hasPidFile
+  }
+
+  readonly restore: Effect.Effect<void, StartError> = Effect.suspend(() =>
+    this.#hasSocketFile
+      ? Effect.andThen(this.#directory.ensure, this.#writePidFile(this.#socket && this.#time))
+      : this.#takeName(),
+  )
+
+  /** The PID file goes first: without the socket file it would pass for that of another kind of server. */
+  readonly withdraw: Effect.Effect<void> = Effect.gen({ self: this }, function* () {
+    const isOurs = this.#isOurSocket(statusOf(this.#socketPath))
+    const isDisplaced = this.#socket !== undefined && !isOurs && statusOf(this.#socketPath) !== undefined
+    if (this.#acceptor !== undefined && this.#pidFileTime !== undefined && !isDisplaced) {
+      yield* removePidFile(this.#config, this.#directory.path, this.#acceptor.namespace)
+    }
+    if (this.#isOurSocket(statusOf(this.#socketPath))) orUndefined(() => fs.unlinkSync(this.#socketPath))
+  })
+
+  get #socketPath(): string {
+    return socketFileIn(this.#directory.path, this.#config.server.name)
+  }
+
+  get #pidPath(): string {
+    return pidFileIn(this.#directory.path, this.#config.server.name)
+  }
+
+  /** A bound socket keeps its inode from being reused. */
+  #isOurSocket(status: fs.Stats | undefined): boolean {
+    const ours = this.#socket?.status
+    return ours !== undefined && status?.ino === ours.ino && status.dev === ours.dev
+  }
+
+  get #hasSocketFile(): boolean {
+    if (this.#socket === undefined) return true
+    const status = statusOf(this.#socketPath)
+    return this.#isOurSocket(status) && (hasAddon || status!.mode === this.#socket.status.mode)
+  }
+
+  get #hasPidFile(): boolean {
+    return this.#acceptor === undefined || modifiedAt(this.#pidPath) === this.#pidFileTime
+  }
+
+  /** They outlast the files. The second, on the directory's parent, outlasts the directory too. */
+  get #marks(): readonly [Mark, Mark] {
+    const { path } = this.#directory
+    const { name } = this.#config.server
+    const device = orUndefined(() => fs.statSync(path).dev)
+    return [
+      { place: path, key: name },
+      { place: `${path}/..`, key: `${device}/${basename(path)}/${name}` },
+    ]
+  }
+
+  #requireVacant(): Effect.Effect<void, StartError> {
+    const isOurs = (place: string): boolean =>
+      this.#isOurSocket(statusOf(socketFileIn(place, this.#config.server.name)))
+    const places = placesOf(this.#config).filter((place) => !isOurs(place))
+    return Effect.forEach(places, (place) => requireVacant(this.#config, place), { discard: true })
+  }
+
+  /** A live server whose files were deleted is about to put them back. */
+  #awaitFormerHolder(): Effect.Effect<void, StartError> {
+    return Effect.gen({ self: this }, function* () {
+      const deadline = performance.now() + PATIENCE_MILLIS
+      do {
+        yield* Effect.suspend(() => this.#requireVacant())
+        if (!this.#marks.some(isMarked)) return
+        yield* pause(LONGEST_BACK_OFF_MILLIS)
+      } while (performance.now() < deadline)
+      // It is frozen, if the mark is to be believed: only where no stranger could have set it.
+      const { path } = this.#directory
+      const isOpenToAll = ((orUndefined(() => fs.statSync(path).mode) ?? 0) & 0o004) !== 0
+      if (!isOpenToAll && isMarked(this.#marks[0])) {
+        return yield* alreadyRunning(this.#config, `it has lost its files in ${quote(path)}, and lives`)
+      }
+    })
+  }
+
+  #takeName(): Effect.Effect<void, StartError> {
+    return Effect.gen({ self: this }, function* () {
+      const deadline = performance.now() + PATIENCE_MILLIS
+      for (;;) {
+        const isLastTry = performance.now() >= deadline
+        // A rival may have removed our claim, or another app's server the default directory.
+        const isTaken = yield* Effect.catchIf(
+          this.#tryClaim(),
+          (error) => error._tag === "SystemError" && error.errno === errno.ENOENT && !isLastTry,
+          () => Effect.succeed(false),
+        )
+        if (isTaken) return
+        if (isLastTry) return yield* alreadyRunning(this.#config, "it is starting")
+        yield* pause(Math.random() * LONGEST_BACK_OFF_MILLIS)
+      }
+    })
+  }
+
+  /** False if another server is at it too. */
+  #tryClaim(): Effect.Effect<boolean, StartError> {
+    return Effect.gen({ self: this }, function* () {
+      const config = this.#config
+      yield* this.#directory.ensure
+      const scope = yield* Scope.fork(this.#scope)
+      const former = this.#socket
+      const attempt = Effect.gen({ self: this }, function* () {
+        const claim = yield* openClaim(config, this.#directory.path, this.#listener, this.#time)
+        // Claims before files, since a claim becomes a file.
+        for (const place of placesOf(config)) if (yield* hasRivalClaim(config, place, claim.folder)) return false
+        yield* this.#requireVacant()
+        yield* this.#writePidFile(this.#time)
+        yield* holdMarks(this.#marks)
+        yield* claim.publish
+        this.#socket = { status: claim.status, scope }
+        return true
+      })
+      const closeUnused = Effect.suspend(() => {
+        const unused = this.#socket === former ? scope : former?.scope
+        return unused === undefined ? Effect.void : Scope.close(unused, Exit.void)
+      })
+      return yield* Effect.ensuring(Scope.provide(attempt, scope), closeUnused)
+    }).pipe(Effect.uninterruptible)
+  }
+
+  #writePidFile(time: Date | undefined): Effect.Effect<void, StartError> {
+    return Effect.gen({ self: this }, function* () {
+      const { path } = this.#directory
+      if (this.#acceptor !== undefined) {
+        yield* writePidFile(this.#config, path, this.#acceptor.namespace, time)
+        this.#pidFileTime = modifiedAt(this.#pidPath)
+      } else if (belongsToSocketFile(path, this.#config.server.name)) {
+        orUndefined(() => fs.unlinkSync(this.#pidPath))
+      }
+    }).pipe(Effect.uninterruptible)
+  }
+}

@@ -1,0 +1,61 @@
+// The server's side of a meeting.
+import { hasAddon } from "#native"
+import { allOrNothing, errno, pause, quote } from "#core/internal"
+import { Listener } from "#transport/internal"
+import * as Effect from "effect/Effect"
+import * as Scope from "effect/Scope"
+import type { StartError } from "../../SessionServer.ts"
+import { outsideSpans } from "../background.ts"
+import type { Config } from "../config.ts"
+import { log } from "../log.ts"
+import { openAcceptor } from "./acceptor.ts"
+import { retryFor } from "./patience.ts"
+import { Presence } from "./Presence.ts"
+import { openRunDirectory } from "./runDirectory.ts"
+import { sweep } from "./sweep.ts"
+
+/** Looking, in place of being told by the kernel, leaves an `rm -r` of the directory time to finish. */
+const LOOK_MILLIS = 250
+
+export interface Announcement {
+  readonly listener: Listener
+  readonly namespace: string
+}
+
+const keepReachable = Effect.fnUntraced(function* (presence: Presence, resource: string) {
+  let lastProblem: string | undefined
+  for (;;) {
+    yield* pause(LOOK_MILLIS)
+    if (presence.isIntact) continue
+    const result = yield* Effect.result(presence.restore)
+    const problem = result._tag === "Failure" ? result.failure.message : undefined
+    if (problem === undefined) yield* log("Warn", `${resource}: its files were deleted or changed, and are restored`)
+    else if (problem !== lastProblem)
+      yield* log("Error", `${resource} has lost its files, and keeps trying: ${problem}`)
+    lastProblem = problem
+  }
+})
+
+const announceNow = Effect.fnUntraced(function* (
+  config: Config,
+): Effect.fn.Return<Announcement, StartError, Scope.Scope> {
+  const { name } = config.server
+  const listener = yield* Listener.open(`server ${quote(name)}`)
+  const directory = yield* openRunDirectory(config)
+  // It listens before any file says where, and the files go before the sockets.
+  const acceptor = hasAddon ? yield* openAcceptor(name, listener) : undefined
+  const presence = new Presence(config, directory, listener, acceptor, yield* Scope.fork(yield* Effect.scope))
+  yield* Effect.addFinalizer(() => presence.withdraw)
+  yield* presence.establish
+  if (acceptor !== undefined) yield* sweep(name, acceptor.namespace)
+  yield* Effect.forkScoped(outsideSpans(keepReachable(presence, listener.resource)))
+  return { listener, namespace: acceptor?.namespace ?? String(process.pid) }
+}, allOrNothing)
+
+/** Takes the app's name in its run directory, waiting up to `patience` for it. Its holder may take the directory along. */
+export const announce = (config: Config, patience: number): Effect.Effect<Announcement, StartError, Scope.Scope> =>
+  retryFor(
+    announceNow(config),
+    patience,
+    (error) => error._tag === "ServerAlreadyRunning" || (error._tag === "SystemError" && error.errno === errno.ENOENT),
+  )

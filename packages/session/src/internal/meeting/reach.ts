@@ -1,0 +1,117 @@
+// The client's side of a meeting: by the socket file, or else by the PID file and the abstract socket that it names.
+import { hasAddon } from "#native"
+import { Permissions, SessionError } from "#core"
+import { errno, needsAddon, quote, trySystem } from "#core/internal"
+import { closeRaw, connectRaw, type RawSocket, socketFiles } from "#transport/internal"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { lstatSync } from "node:fs"
+import type { ConnectError } from "../../Session.ts"
+import type { Config } from "../config.ts"
+import { type Line, openLine } from "../line.ts"
+import { mismatch } from "../logIn/identity.ts"
+import { acceptorName, hasSocketFile } from "./acceptor.ts"
+import { retryFor } from "./patience.ts"
+import { belongsToSocketFile, findNamespace, pidFileIn } from "./pidFile.ts"
+import { checkPrivacy, notOurs, placesOf } from "./runDirectory.ts"
+import { isNobodyThere, socketFileIn, socketResource, statusOf } from "./socketFile.ts"
+
+/** A server that is starting has an empty PID file for a moment. One that is killed then leaves it locked too. */
+const notUpYet: ReadonlyArray<ConnectError["_tag"]> = [
+  "ServerNotRunning",
+  "ClientNamespaceStoreBadFormat",
+  "MutexBipcMiscLibraryError",
+]
+
+export interface Reached {
+  readonly line: Line
+  /** From the PID file. On a socket file, the server tells it. */
+  readonly namespace?: string | undefined
+}
+
+type Reaching = Effect.Effect<Reached, ConnectError, Scope.Scope>
+
+const serverOf = ({ server }: Config): string => `server ${quote(server.name)}`
+
+const notRunning = (config: Config, detail: string): SessionError.ServerNotRunning =>
+  new SessionError.ServerNotRunning({ resource: serverOf(config), detail })
+
+/** The server is checked before it is told anything. */
+const adopt = Effect.fnUntraced(function* (config: Config, socket: RawSocket, namespace?: string) {
+  const resource = serverOf(config)
+  const detail = yield* mismatch(config.server, socket.peer)
+  if (detail === undefined) return { line: yield* openLine(socket, `session with ${resource}`, config), namespace }
+  closeRaw(socket)
+  return yield* new SessionError.ResourceOwnerUnexpected({ resource, detail })
+})
+
+const bySocketFile = (config: Config, directory: string): Reaching => {
+  const path = socketFileIn(directory, config.server.name)
+  const resource = socketResource(path)
+  return Effect.gen(function* () {
+    const status = yield* trySystem(resource, () => lstatSync(path))
+    // A link could lead to another directory's server.
+    if (!status.isSocket()) return yield* notRunning(config, `${quote(path)} is not a socket`)
+    if (status.uid !== config.server.uid) return yield* notOurs(resource, status)
+    if (!hasAddon) {
+      yield* checkPrivacy(directory)
+      if ((status.mode & 0o066 & ~Permissions.resourceMode(config.permissions)) !== 0) {
+        const detail = `its mode is ${(status.mode & 0o777).toString(8)}, more than the app's permissions allow`
+        return yield* new SessionError.ResourceOwnerUnexpected({ resource, detail })
+      }
+    }
+    return yield* socketFiles.connect(path, resource, (socket) => adopt(config, socket))
+  }).pipe(
+    Effect.mapError((error) =>
+      error._tag === "SystemError" && isNobodyThere(error)
+        ? notRunning(config, `nobody listens on ${resource}`)
+        : error,
+    ),
+  )
+}
+
+const byPidFile = Effect.fnUntraced(function* (
+  config: Config,
+  directory: string,
+): Effect.fn.Return<Reached, ConnectError, Scope.Scope> {
+  const { server } = config
+  const lack = needsAddon("reaching a server that has only a PID file, as C++ has,")
+  if (lack !== undefined) return yield* notRunning(config, lack)
+  const namespace = yield* findNamespace(config, directory)
+  const gone = notRunning(config, `its PID file names ${namespace}`)
+  // Such a server is another directory's. The second look is for one that has started since the first.
+  if (hasSocketFile(server, namespace)) return yield* gone
+  const adoptOurs = (socket: RawSocket): Reaching => {
+    if (!hasSocketFile(server, namespace)) return adopt(config, socket, namespace)
+    closeRaw(socket)
+    return Effect.fail(gone)
+  }
+  return yield* Effect.mapError(
+    connectRaw({ name: acceptorName(server.name, namespace) }, serverOf(config), adoptOurs),
+    (error) => (error._tag === "SystemError" && error.errno === errno.ECONNREFUSED ? gone : error),
+  )
+})
+
+/** Of two failures, the first is kept unless it says only that nobody was there. */
+const orElse = (first: Reaching, second: () => Reaching | undefined): Reaching =>
+  Effect.catch(first, (error) =>
+    Effect.mapError(second() ?? Effect.fail(error), (later) => (error._tag === "ServerNotRunning" ? later : error)),
+  )
+
+const reachIn = (config: Config, directory: string): Reaching => {
+  const { name } = config.server
+  const hasOwnPidFile = (): boolean =>
+    statusOf(pidFileIn(directory, name)) !== undefined && !belongsToSocketFile(directory, name)
+  return orElse(bySocketFile(config, directory), () => (hasOwnPidFile() ? byPidFile(config, directory) : undefined))
+}
+
+const reachAny = (config: Config, [directory, ...others]: ReadonlyArray<string>): Reaching =>
+  orElse(reachIn(config, directory!), () => (others.length > 0 ? reachAny(config, others) : undefined))
+
+/** Connects, waiting up to `patience` for the server to come. */
+export const reach = (config: Config, patience: number): Reaching =>
+  retryFor(
+    Effect.suspend(() => reachAny(config, placesOf(config))),
+    patience,
+    (error) => notUpYet.includes(error._tag),
+  )

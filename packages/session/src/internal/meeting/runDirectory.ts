@@ -1,0 +1,123 @@
+// The directory in which a server and its clients meet.
+import { hasAddon } from "#native"
+import { SessionError, type SystemError } from "#core"
+import { orUndefined, ownGid, ownUid, quote, trySystem } from "#core/internal"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import * as fs from "node:fs"
+import { tmpdir } from "node:os"
+import { join } from "node:path"
+import type { Config } from "../config.ts"
+
+type Unfit = SystemError | SessionError.ResourceOwnerUnexpected
+
+const STICKY = 0o1000
+/** Open to all, since each file in it has a mode of its own. */
+const DEFAULT_MODE = 0o755
+
+const resourceOf = (path: string): string => `run directory ${quote(path)}`
+
+export const notOurs = (resource: string, { uid, gid }: fs.Stats): SessionError.ResourceOwnerUnexpected =>
+  new SessionError.ResourceOwnerUnexpected({ resource, detail: `it belongs to ${uid}:${gid}` })
+
+/** `/dev/shm` is there for every user of Linux, and unlike `/tmp` it is not private to a service or emptied by age. */
+export const sharedMemoryDirectory = (uid: number): string => `/dev/shm/effect-ipc-${uid}`
+
+const temporaryDirectories = (uid: number): Array<string> =>
+  [...new Set(["/tmp", tmpdir()])].map((parent) => join(parent, `effect-ipc-${uid}`))
+
+/** A server takes the first that it can write to. */
+const choicesOf = (uid: number): Array<string> =>
+  hasAddon ? [sharedMemoryDirectory(uid), ...temporaryDirectories(uid)] : temporaryDirectories(uid)
+
+const isDirectoryOf = (uid: number, path: string): boolean => {
+  const status = orUndefined(() => fs.lstatSync(path))
+  return status !== undefined && status.isDirectory() && status.uid === uid
+}
+
+/** Every directory in which the app's server may be. The default ones count as one, whoever has the addon. */
+export const placesOf = ({ runDirectory, server: { uid } }: Pick<Config, "runDirectory" | "server">): Array<string> => {
+  if (runDirectory !== undefined) return [runDirectory]
+  const [first, ...others] = new Set([...choicesOf(uid), sharedMemoryDirectory(uid)])
+  return [first!, ...others.filter((path) => isDirectoryOf(uid, path))]
+}
+
+/** Without the addon nobody can be asked who they are, so nobody else may be able to replace a file. */
+export const checkPrivacy = (path: string): Effect.Effect<void, Unfit> =>
+  Effect.flatMap(
+    trySystem(resourceOf(path), () => fs.statSync(path)),
+    (status) => {
+      const resource = resourceOf(path)
+      if (status.uid !== ownUid() && status.uid !== 0) return Effect.fail(notOurs(resource, status))
+      if ((status.mode & 0o022) === 0 || (status.mode & STICKY) !== 0) return Effect.void
+      const detail = "others may write to it, which is unsafe without the native addon; run `chmod go-w` on it"
+      return Effect.fail(new SessionError.ResourceOwnerUnexpected({ resource, detail }))
+    },
+  )
+
+const makeIfAbsent = (path: string, mode: number): void => {
+  try {
+    fs.mkdirSync(path, 0o700)
+    fs.chmodSync(path, mode)
+  } catch (thrown) {
+    if ((thrown as NodeJS.ErrnoException).code !== "EEXIST") throw thrown
+  }
+}
+
+export interface RunDirectory {
+  readonly path: string
+  /** Makes it again if it has been deleted, and checks that it is still fit. */
+  readonly ensure: Effect.Effect<void, Unfit>
+}
+
+const defaultDirectory = (path: string, uid: number): RunDirectory => ({
+  path,
+  ensure: Effect.gen(function* () {
+    const resource = resourceOf(path)
+    const status = yield* trySystem(resource, () => {
+      makeIfAbsent(path, DEFAULT_MODE)
+      return fs.lstatSync(path)
+    })
+    if (!status.isDirectory() || status.uid !== uid) return yield* notOurs(resource, status)
+    yield* trySystem(resource, () => fs.accessSync(path, fs.constants.W_OK))
+    if (!hasAddon) yield* checkPrivacy(path)
+  }),
+})
+
+const givenDirectory = (path: string, original: fs.Stats): RunDirectory => ({
+  path,
+  ensure: Effect.gen(function* () {
+    const resource = resourceOf(path)
+    const status = yield* trySystem(resource, () => {
+      // One of another user or group could not be made as it was, and is waited for.
+      if (original.uid === ownUid() && original.gid === ownGid()) makeIfAbsent(path, original.mode & 0o7777)
+      return fs.statSync(path)
+    })
+    if (![original.uid, ownUid(), 0].includes(status.uid)) return yield* notOurs(resource, status)
+    if (!hasAddon) yield* checkPrivacy(path)
+  }),
+})
+
+/** Makes a default directory. Another server may remove that, as its last user, at any time. */
+export const openDefaultDirectory = Effect.fnUntraced(function* (
+  uid: number,
+): Effect.fn.Return<RunDirectory, Unfit, Scope.Scope> {
+  let failure: SystemError | undefined
+  for (const path of choicesOf(uid)) {
+    const directory = defaultDirectory(path, uid)
+    // Lost to such a removal, it is there to be made at the next try. A missing parent stays missing.
+    const result = yield* Effect.result(Effect.retry(directory.ensure, { times: 3 }))
+    if (result._tag === "Success") {
+      yield* Effect.addFinalizer(() => Effect.sync(() => orUndefined(() => fs.rmdirSync(path))))
+      return directory
+    }
+    if (result.failure._tag !== "SystemError") return yield* result.failure
+    failure ??= result.failure
+  }
+  return yield* failure!
+}, Effect.uninterruptible)
+
+export const openRunDirectory = ({ runDirectory, server }: Config): ReturnType<typeof openDefaultDirectory> =>
+  runDirectory === undefined
+    ? openDefaultDirectory(server.uid)
+    : trySystem(resourceOf(runDirectory), () => givenDirectory(runDirectory, fs.statSync(runDirectory)))
