@@ -11,6 +11,6 @@ export const reasonOf = (thrown: unknown): string => {
   return getSystemErrorMap().get(errno)?.[1] ?? message
 }
 
-/** Loads a command's heavy modules. That fails on another system, and where the addon is missing. */
+/** Loads a command's heavy modules. That fails if one of them is missing. */
 export const load = <Module>(importing: () => Promise<Module>): Effect.Effect<Module, Failure> =>
   Effect.tryPromise({ try: importing, catch: (thrown) => new Failure({ message: (thrown as Error).message }) })

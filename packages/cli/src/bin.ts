@@ -1,5 +1,5 @@
 #!/usr/bin/env node
-// Nothing imported here or in commands/ loads the addon: --help is quick, and `doctor` can say that it is missing.
+// Nothing imported here or in commands/ loads the library, so --help is quick.
 import * as Command from "effect/cli/Command"
 import * as Effect from "effect/Effect"
 import { call } from "./commands/call.ts"

@@ -1,4 +1,4 @@
-import { cpSync, readFileSync, symlinkSync } from "node:fs"
+import { cpSync, readdirSync, readFileSync, symlinkSync } from "node:fs"
 import { join } from "node:path"
 import { describe, expect, it } from "vitest"
 import { userNode } from "../../../test/support/child.ts"
@@ -71,19 +71,16 @@ describe.concurrent("doctor", patience, () => {
     expect(checkIn(result, "/dev/shm")).toMatchObject({ status: "warning", found: "64.0 MiB free of 64.0 MiB" })
   })
 
-  it("fails without the addon, and names the command that builds it", async () => {
-    for (const path of [
-      "package.json",
-      "native/index.js",
-      "native/location.js",
-      "packages/cli/dist",
-      "packages/core/dist",
-    ]) {
+  it("warns of a missing addon, names the command that builds it, and finds that sessions work", async () => {
+    const scripts = readdirSync(join(root, "native")).filter((name) => name.endsWith(".js"))
+    const builds = readdirSync(join(root, "packages")).map((name) => `packages/${name}/dist`)
+    for (const path of ["package.json", ...scripts.map((name) => `native/${name}`), ...builds]) {
       cpSync(join(root, path), join(folder, path), { recursive: true })
     }
     symlinkSync(join(root, "node_modules"), join(folder, "node_modules"))
     const result = await launch(userNode, [join(folder, "packages/cli/dist/bin.js"), "doctor", "--json"]).done
-    expect(checkIn(result, "addon")).toMatchObject({ status: "error", remedy: expect.stringContaining("build.js") })
-    expect(result.status).toBe(1)
+    expect(checkIn(result, "addon")).toMatchObject({ status: "warning", remedy: expect.stringContaining("build.js") })
+    expect(checkIn(result, "run directory")).toMatchObject({ status: "ok" })
+    expect(result.status).toBe(0)
   })
 })

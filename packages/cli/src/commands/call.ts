@@ -30,7 +30,10 @@ export const call = Command.make(
       Argument.map(Option.getOrUndefined),
     ),
     as: optional(Flag.String("as").pipe(Flag.withMetavar("NAME")), "The client app to log in as. Default client"),
-    runDirectory: optional(Flag.String("run-directory").pipe(Flag.withMetavar("DIR")), "Where its PID file is"),
+    runDirectory: optional(
+      Flag.String("run-directory").pipe(Flag.withMetavar("DIR")),
+      "Where its socket and PID file are",
+    ),
     uid: optional(Flag.Int("uid"), "The user that runs the server. By default, this one"),
     transport: choice("transport", ["socket", "posix-mq", "bipc-mq"], "The app's transport"),
     backing: choice("backing", ["heap", "classic", "jemalloc"], "The app's backing"),

@@ -32,9 +32,5 @@ export const limit = (name: string, description: string): Flag.Flag<number | und
 /** What `ls` and `clean` look at. */
 export const filter = {
   apps: repeatable("app", "NAME", "Only what belongs to this server app"),
-  runDirectories: repeatable(
-    "run-directory",
-    "DIR",
-    "Where PID files are, in place of /dev/shm/effect-ipc-* and /var/run",
-  ),
+  runDirectories: repeatable("run-directory", "DIR", "Where servers' files are, in place of the default directories"),
 }

@@ -6,7 +6,7 @@ export type State = "alive" | "dead" | "unknown"
 /** A server, or a named object. What is not known is null, so that the JSON always has the same fields. */
 export interface Entry {
   readonly kind: "server" | "pool" | "posix-queue" | "bipc-queue" | "lock"
-  /** For a server, the path of its PID file, or the name of its socket if that file was not found. */
+  /** For a server, the path of its PID file; else that of its socket file; else the name of its abstract socket. */
   readonly name: string
   readonly app: string | null
   /** The owner's, in its own PID namespace. */

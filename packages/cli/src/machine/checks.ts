@@ -1,26 +1,17 @@
-// What `doctor` looks at. It loads the library only once the addon has proved to load.
+// What `doctor` looks at.
+import { addonProblem } from "#native"
+import { Arena } from "#shm"
+import { PosixMq, SocketStream } from "#transport"
 import * as Effect from "effect/Effect"
 import { spawnSync } from "node:child_process"
 import { randomBytes } from "node:crypto"
-import { accessSync, constants, lstatSync, statfsSync } from "node:fs"
+import { accessSync, constants, statfsSync } from "node:fs"
 import { release } from "node:os"
-import { load, reasonOf } from "../Failure.ts"
+import { reasonOf } from "../Failure.ts"
 import { formatBytes, formatCount } from "../output.ts"
-import { orUndefined, textOf } from "./proc.ts"
-
-/** A `warning` limits one feature. With an `error`, sessions do not work. */
-export interface Check {
-  readonly name: string
-  readonly status: "ok" | "warning" | "error"
-  readonly found: string
-  readonly remedy: string | null
-}
-
-type Finding = Omit<Check, "name">
-
-const ok = (found: string): Finding => ({ status: "ok", found, remedy: null })
-const warning = (found: string, remedy: string): Finding => ({ status: "warning", found, remedy })
-const error = (found: string, remedy: string): Finding => ({ status: "error", found, remedy })
+import { type Check, error, type Finding, ok, warning } from "./Check.ts"
+import { ALLOW_SOCKETS, checkMeeting } from "./meetingChecks.ts"
+import { textOf } from "./proc.ts"
 
 /** Enough for a few sessions with named pools. Docker's default is a quarter of it. */
 const COMFORTABLE_SHM_BYTES = 256 * 2 ** 20
@@ -48,14 +39,16 @@ const sharedFolder = (): Finding => {
     const found = `${formatBytes(bavail * bsize)} free of ${formatBytes(blocks * bsize)}`
     if (bavail * bsize >= COMFORTABLE_SHM_BYTES) return ok(found)
     const remedy = "Enlarge it: `docker run --shm-size=1g`, or `mount -o remount,size=1g /dev/shm`."
-    return bavail === 0 ? error(found, remedy) : warning(found, `Named pools and bipc queues must fit in it. ${remedy}`)
+    return warning(found, `Named pools and bipc queues must fit in it. ${remedy}`)
   } catch (thrown) {
-    return error(reasonOf(thrown), "Mount a tmpfs there: `mount -t tmpfs -o mode=1777 tmpfs /dev/shm`.")
+    const remedy = "Named pools, queues and C++ peers need it: `mount -t tmpfs -o mode=1777 tmpfs /dev/shm`."
+    return warning(reasonOf(thrown), remedy)
   }
 }
 
 const descriptors = (): Finding => {
   const limit = limitOf("open files")
+  if (Number.isNaN(limit)) return warning("no /proc", "Mount it, for deep run directories and an app's `executable`.")
   const found = `${formatCount(limit)} for each process`
   const remedy = "Each session takes several. Raise `ulimit -Hn`, systemd's LimitNOFILE or Docker's --ulimit nofile."
   return limit >= COMFORTABLE_DESCRIPTORS ? ok(found) : warning(found, remedy)
@@ -89,56 +82,42 @@ const trying = (
 ): Effect.Effect<Finding> =>
   Effect.match(attempt, { onSuccess: () => ok(success), onFailure: ({ message }) => onFailure(message) })
 
-const runDirectory = (uid: number, path: string): Finding => {
-  const status = orUndefined(() => lstatSync(path))
-  return status === undefined || (status.isDirectory() && status.uid === uid)
-    ? ok(path)
-    : error(`${path} is not a folder of this user`, "Have its owner remove it, or give the app a runDirectory.")
-}
+const addon = (): Finding =>
+  addonProblem === undefined
+    ? ok("loads")
+    : warning(addonProblem.reason, `Sessions copy, and admit this user alone. ${addonProblem.remedy}`)
 
 const withAddon = Effect.gen(function* () {
-  const [{ Arena }, { PosixMq, SocketStream }, { defaultRunDirectory }] = yield* Effect.promise(() =>
-    Promise.all([import("#shm"), import("#transport"), import("#session/internal")]),
-  )
   const name = `effect-ipc-doctor-${randomBytes(8).toString("hex")}`
-  const uid = process.geteuid!()
   return {
     sockets: yield* trying(
       Effect.scoped(Effect.andThen(SocketStream.listen(name), SocketStream.connect(name))),
       "abstract Unix sockets work",
-      (message) => error(message, "Allow AF_UNIX sockets in the sandbox, as in systemd's RestrictAddressFamilies."),
+      (message) => error(message, ALLOW_SOCKETS),
     ),
     "fast path": yield* trying(
       Effect.scoped(Effect.flatMap(Arena.make(), (arena) => arena.allocate(1))),
       "sealed memfd arenas work",
       (message) => warning(message, "Use plain Node on Linux 5.1 or later, and allow memfd_create."),
     ),
-    "run directory": runDirectory(uid, defaultRunDirectory(uid)),
     "queue listing": yield* trying(PosixMq.list, "POSIX queues can be listed", () =>
       warning("/dev/mqueue is not mounted", "For `ls` to show every POSIX queue: `mount -t mqueue none /dev/mqueue`."),
     ),
+    "/dev/shm": sharedFolder(),
+    "POSIX queues": queueLimits(),
+    descriptors: descriptors(),
   }
 })
 
-export const runChecks: Effect.Effect<Array<Check>> = Effect.gen(function* () {
-  const addon = yield* trying(
-    load(() => import("#native")),
-    "loads",
-    (message) => {
-      const [found, ...remedy] = message.split(/(?<=\.) /)
-      return error(found!, remedy.join(" ") || "Run it on Linux, such as in a container or in WSL 2.")
-    },
-  )
-  const findings: Record<string, Finding> = {
-    node: node(),
-    addon,
-    ...(addon.status === "ok" && (yield* withAddon)),
-    ...(process.platform === "linux" && {
-      "/dev/shm": sharedFolder(),
-      "POSIX queues": queueLimits(),
-      descriptors: descriptors(),
-    }),
-    capnp: compiler(),
-  }
-  return Object.entries(findings).map(([name, finding]) => ({ name, ...finding }))
+export const runChecks = Effect.fnUntraced(function* (
+  runDirectory: string | undefined,
+): Effect.fn.Return<Array<Check>> {
+  const findings: ReadonlyArray<readonly [string, Finding]> = [
+    ["node", node()],
+    ["addon", addon()],
+    ...(yield* checkMeeting(runDirectory)),
+    ...(addonProblem === undefined ? Object.entries(yield* withAddon) : []),
+    ["capnp", compiler()],
+  ]
+  return findings.map(([name, finding]) => ({ name, ...finding }))
 })

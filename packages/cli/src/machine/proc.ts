@@ -1,13 +1,7 @@
 // What /proc says about other processes. Any of them can vanish, or be hidden from us, while we look.
+import { orUndefined } from "#core/internal"
+import { PID_LIMIT } from "#session/internal"
 import { readdirSync, readFileSync, readlinkSync } from "node:fs"
-
-export const orUndefined = <A>(look: () => A): A | undefined => {
-  try {
-    return look()
-  } catch {
-    return undefined
-  }
-}
 
 export const textOf = (path: string): string => orUndefined(() => readFileSync(path, "utf8")) ?? ""
 
@@ -49,3 +43,6 @@ export const runsSince = (pid: number, epochMillis: number): boolean => {
   // NaN, if the process is hidden from us, counts as running.
   return !(bootSeconds * 1000 + startTicks * TICK_MILLIS > epochMillis + SLACK_MILLIS)
 }
+
+export const pidOf = (namespace: string | undefined): number | null =>
+  /^\d{1,15}$/.test(namespace ?? "") ? Number(namespace) % PID_LIMIT || null : null

@@ -1,14 +1,15 @@
 import { native } from "#native"
-import { errno, withSemaphore } from "#core/internal"
-import { isListening, readNamespace } from "#session/internal"
+import { errno, orUndefined, withSemaphore } from "#core/internal"
+import { belongsToSocketFile, socketFileIn, socketOfClaim, statusOf } from "#session/internal"
 import { queueBackends, unlinkStream } from "#transport/internal"
 import * as Effect from "effect/Effect"
 import { rmdirSync, unlinkSync } from "node:fs"
-import { dirname } from "node:path"
+import { dirname, isAbsolute } from "node:path"
 import { reasonOf } from "../Failure.ts"
 import type { Entry } from "./Entry.ts"
-import { acceptorNames, orUndefined } from "./proc.ts"
-import { defaultRunDirectory, isPidFileLock, ownerOf, pidOf, SEMAPHORE_PREFIX } from "./survey.ts"
+import { acceptorNames } from "./proc.ts"
+import { isDefaultDirectory, judgeFile } from "./runDirectories.ts"
+import { isPidFileLock, ownerOf, SEMAPHORE_PREFIX } from "./survey.ts"
 
 export interface Removal {
   readonly removed: ReadonlyArray<Entry>
@@ -18,17 +19,35 @@ export interface Removal {
 /** The results of system calls, each 0 or `-errno`; or that the entry has come back to life since the survey. */
 type Outcome = ReadonlyArray<number> | "revived"
 
-const removePidFile = ({ app, name, pid }: Entry): Outcome => {
+const unlinkFiles = ({ app, kind, name }: Entry): Outcome => {
+  const folder = dirname(name)
   try {
-    const namespace = readNamespace(name)
-    if (pidOf(namespace) !== pid || isListening(app!, namespace!)) return "revived"
-    unlinkSync(name)
+    if (kind === "lock") {
+      orUndefined(() => unlinkSync(socketOfClaim(name)))
+      rmdirSync(name)
+    } else {
+      const socket = socketFileIn(folder, app!)
+      const hasSocketToo = name !== socket && belongsToSocketFile(folder, app!)
+      unlinkSync(name)
+      if (hasSocketToo) unlinkSync(socket)
+    }
   } catch (thrown) {
     return [(thrown as NodeJS.ErrnoException).errno ?? -errno.EIO]
   }
-  if (defaultRunDirectory.test(dirname(name))) orUndefined(() => rmdirSync(dirname(name)))
+  if (isDefaultDirectory(folder)) orUndefined(() => rmdirSync(folder))
   return [0]
 }
+
+/** It is judged once more, and must not have been written since. */
+const removeFiles = Effect.fnUntraced(function* (entry: Entry, lock: Entry | undefined): Effect.fn.Return<Outcome> {
+  const changedAt = (): number | undefined => statusOf(entry.name)?.ctimeMs
+  const before = changedAt()
+  if (before === undefined) return [0]
+  if ((yield* judgeFile(entry.name, acceptorNames()))?.entry.state !== "dead") return "revived"
+  const remove = (): Outcome => (changedAt() === before ? unlinkFiles(entry) : "revived")
+  // A server that starts now rewrites the PID file under this lock. If it cannot be had, its holder has died.
+  return lock ? yield* Effect.orElseSucceed(withSemaphore(lock.name, 0o600, remove), remove) : remove()
+})
 
 const removeObject = (entry: Entry): Outcome => {
   const { app, kind, name } = entry
@@ -43,10 +62,9 @@ export const removeDead = Effect.fnUntraced(function* (entries: ReadonlyArray<En
   const removed: Array<Entry> = []
   const failed: Array<Removal["failed"][number]> = []
   for (const entry of entries.filter(({ state }) => state === "dead")) {
-    const remove = (): Outcome => (entry.kind === "server" ? removePidFile(entry) : removeObject(entry))
-    // A server that starts now rewrites the PID file under this lock. If it cannot be had, its holder has died.
-    const lock = entry.kind === "server" && entries.find((other) => other.app === entry.app && isPidFileLock(other))
-    const outcome = lock ? yield* Effect.orElseSucceed(withSemaphore(lock.name, 0o600, remove), remove) : remove()
+    const lock = entries.find((other) => other.app === entry.app && isPidFileLock(other))
+    const isFile = entry.kind === "server" || (entry.kind === "lock" && isAbsolute(entry.name))
+    const outcome = isFile ? yield* removeFiles(entry, lock) : removeObject(entry)
     if (outcome === "revived") continue
     const failure = outcome.find((result) => result < 0 && result !== -errno.ENOENT)
     if (failure === undefined) removed.push(entry)

@@ -36,7 +36,13 @@ const isDirectoryOf = (uid: number, path: string): boolean => {
 }
 
 /** Every directory in which the app's server may be. The default ones count as one, whoever has the addon. */
-export const placesOf = ({ runDirectory, server: { uid } }: Pick<Config, "runDirectory" | "server">): Array<string> => {
+export const placesOf = ({
+  runDirectory,
+  server: { uid },
+}: {
+  readonly runDirectory: string | undefined
+  readonly server: { readonly uid: number }
+}): Array<string> => {
   if (runDirectory !== undefined) return [runDirectory]
   const [first, ...others] = new Set([...choicesOf(uid), sharedMemoryDirectory(uid)])
   return [first!, ...others.filter((path) => isDirectoryOf(uid, path))]
