@@ -16,7 +16,7 @@ export const bundle = async (program: string): Promise<string> => {
     resolve: { conditionNames: ["effect-ipc-source", "node", "import"] },
     plugins: [{ name: "addon", resolveId: (id) => (id === "#native" ? addon : null) }],
   })
-  const { output } = await build.generate({ format: "esm", comments: false })
+  const { output } = await build.generate({ format: "esm", comments: false, codeSplitting: false })
   await build.close()
   const path = join(cache, `${basename(program)}.mjs`)
   mkdirSync(cache, { recursive: true })

@@ -94,6 +94,8 @@ export const endpoints = (noun: string, open: OpenPort): Endpoints => {
       return { name, accept }
     }),
     connect: (name, options) =>
-      Effect.flatMap(prepare(name, options), ({ resource, adopt }) => openAs("Pipe.connect", options?.nickname, connectRaw({ name }, resource, adopt))),
+      Effect.flatMap(prepare(name, options), ({ resource, adopt }) =>
+        openAs("Pipe.connect", options?.nickname, connectRaw({ name }, resource, adopt)),
+      ),
   }
 }
