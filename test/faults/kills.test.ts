@@ -62,9 +62,9 @@ describe("a killed server", () => {
         const live = objectsOf(app, server.pid)
         const rival = yield* actor()
         expect(yield* failureOf(rival.call("serve", app))).toBe("ServerAlreadyRunning")
-        // Without its PID file the live server is not found, so the rival starts, sweeps and leaves.
-        rmSync(pidFileOf(app))
-        yield* rival.call("serve", app)
+        // In another run directory the rival starts, sweeps and leaves.
+        const elsewhere = yield* stage(setup, { name: app.name })
+        yield* rival.call("serve", elsewhere.app)
         yield* rival.call("close")
         expect(objectsOf(app, server.pid)).toEqual(live)
         expect(yield* client.call("echo", 100_000)).toBe(100_000)

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect } from "effect"
 import { Permissions, SharedName } from "effect-ipc"
-import { existsSync, statSync, writeFileSync } from "node:fs"
+import { existsSync, rmSync, statSync, writeFileSync } from "node:fs"
 import { join } from "node:path"
 import { isRoot } from "../support/tools.ts"
 import { eventually, failureOf, namedObjects, spareUid, stage, startActor } from "./support.ts"
@@ -110,6 +110,9 @@ describe.runIf(isRoot())("two users", () => {
       yield* Effect.andThen(dead.kill(), dead.exit)
       const owner = { type: "sockStmAcc", serverApp: app.name, serverNamespace: String(dead.pid) } as const
       yield* stranger.call("bind", SharedName.conventional(owner, 0))
+      expect(yield* failureOf(client.call("connect", app))).toBe("ServerNotRunning")
+      // With only a PID file, as C++ leaves, the name is tried.
+      rmSync(join(app.runDirectory, `${app.name}.effect-ipc.sock`))
       expect(yield* failureOf(client.call("connect", app))).toBe("ResourceOwnerUnexpected")
       const server = yield* serve()
       expect((yield* client.call("connect", app)).peer.pid).toBe(server.pid)

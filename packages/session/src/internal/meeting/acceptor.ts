@@ -56,7 +56,8 @@ export const hasSocketFile = ({ name, uid }: Server, namespace: string): boolean
  */
 export const runsWithoutSocketFile = (server: Server, namespace: string): boolean => {
   if (!isListening(server.name, namespace) || hasSocketFile(server, namespace)) return false
-  if (orUndefined(() => statSync(`/proc/${Number(namespace) % PID_LIMIT}`).uid) === server.uid) return true
+  const pid = Number(namespace) % PID_LIMIT
+  if (pid !== process.pid && orUndefined(() => statSync(`/proc/${pid}`).uid) === server.uid) return true
   return isHeldBy(server.uid, acceptorName(server.name, namespace))
 }
 
