@@ -7,9 +7,11 @@
 import type * as Effect from "effect/Effect"
 import type * as Schema from "effect/Schema"
 import type * as Stream from "effect/Stream"
-import type { CapnpError, InvalidValue, ReadError } from "./CapnpError.ts"
+import type { CapnpError, InvalidValue, ReadError, SchemaMismatch } from "./CapnpError.ts"
 import * as adapter from "./internal/adapter.ts"
 import { makeAnyPointer } from "./internal/anyPointer.ts"
+import { describe } from "./internal/drift/describe.ts"
+import { allOf, findMismatches } from "./internal/drift/mismatches.ts"
 import * as framing from "./internal/framing.ts"
 import * as mapping from "./internal/fromSchema.ts"
 import type * as Model from "./internal/model.ts"
@@ -242,6 +244,27 @@ export const typedArray = <Name extends keyof Model.TypedArrays>(
  * @since 0.1.0
  */
 export const print = (type: Model.Any & Model.IsFromSchema): string => rootOf(type).print!()
+
+/**
+ * What `receiver` would misread in messages that `sender` wrote: nothing, if they differ only by safe changes. It is
+ * the check that the ends of a structured channel make. It throws `UnsupportedSchema` for an adapted `capnp-ts` class.
+ *
+ * @example
+ * ```ts
+ * import { Schema } from "effect"
+ * import { Capnp } from "effect-ipc"
+ *
+ * const Old = Capnp.fromSchema(Schema.Struct({ from: Schema.String, to: Schema.String }))
+ * const New = Capnp.fromSchema(Schema.Struct({ to: Schema.String, from: Schema.String }))
+ *
+ * for (const mismatch of Capnp.mismatches(Old, New)) console.log(mismatch.message)
+ * ```
+ *
+ * @category conversions
+ * @since 0.2.0
+ */
+export const mismatches = (sender: Model.Any, receiver: Model.Any): ReadonlyArray<SchemaMismatch> =>
+  allOf(findMismatches(describe(sender), describe(receiver)))
 
 /**
  * Adapts a class that `capnp-ts` generated. Pass its `Message` class too. Each message is copied on the way out and on

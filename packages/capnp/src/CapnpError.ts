@@ -83,6 +83,27 @@ export class UnsupportedSchema extends Data.TaggedError("UnsupportedSchema")<{
 }
 
 /**
+ * The receiver's type would misread a message of the sender's. `field` is the path to where the two differ, and
+ * `sender` and `receiver` say what each has there.
+ *
+ * @category errors
+ * @since 0.2.0
+ */
+export class SchemaMismatch extends Data.TaggedError("SchemaMismatch")<{
+  /** By the sender's name for it. Undefined if the field is outside the union, so that every kind has it. */
+  readonly kind: string | undefined
+  readonly field: string
+  readonly sender: string
+  readonly receiver: string
+}> {
+  override get message(): string {
+    const what = this.kind === undefined ? "Every message" : `A message of kind ${this.kind}`
+    const views = `at ${this.field} the sender has ${this.sender}, and the receiver has ${this.receiver}`
+    return printable(`${what} would be misread: ${views}. Give both ends the same type, or change it only by appending`)
+  }
+}
+
+/**
  * What reading bytes can fail with.
  *
  * @category models

@@ -4,6 +4,7 @@ import * as Command from "effect/cli/Command"
 import * as Effect from "effect/Effect"
 import { call } from "./commands/call.ts"
 import { clean } from "./commands/clean.ts"
+import { compat } from "./commands/compat.ts"
 import { decode } from "./commands/decode.ts"
 import { demo } from "./commands/demo.ts"
 import { doctor } from "./commands/doctor.ts"
@@ -14,7 +15,7 @@ import { runMain } from "./platform.ts"
 
 Command.make("effect-ipc").pipe(
   Command.withDescription("Zero-copy messages between processes on one Linux machine"),
-  Command.withSubcommands([demo, ls, clean, doctor, call, generate, decode]),
+  Command.withSubcommands([demo, ls, clean, doctor, call, generate, decode, compat]),
   Command.run({ version }),
   (command) => Effect.andThen(watchOutput, command),
   Effect.catch(reportFailure),

@@ -88,26 +88,41 @@ export const generate = (options: GenerateOptions): Effect.Effect<ReadonlyArray<
     writeFiles(files, options.outputDirectory ?? commonDirectory(options.files)),
   )
 
-/** A struct of a schema file, by a name such as `Outer.Inner`. A generic one gets AnyPointer for its parameters. */
+export interface LoadedStruct {
+  /** Such as `Outer.Inner`. */
+  readonly name: string
+  readonly id: bigint
+  readonly type: LoadedType
+}
+
+/** The structs of a schema file. A generic one gets AnyPointer for its parameters. */
+export const loadTypes = (
+  file: string,
+  importPaths: ReadonlyArray<string> = [],
+): Effect.Effect<ReadonlyArray<LoadedStruct>, CompilerError> =>
+  Effect.flatMap(compile([file], importPaths), (request) =>
+    withRequest(request, (compiled) => {
+      const loader = new Loader(compiled)
+      const structs = compiled.files[0]!.declarations.filter((declaration) => declaration.kind === "struct")
+      return structs.map(({ name, id, parameters }) => {
+        const type = loader.type({ struct: id, arguments: parameters.map(() => "AnyPointer") }) as LoadedType
+        return { name, id, type }
+      })
+    }),
+  )
+
+/** One of them. */
 export const loadType = (
   file: string,
   name: string,
   importPaths: ReadonlyArray<string> = [],
 ): Effect.Effect<LoadedType, CompilerError> =>
-  Effect.flatMap(compile([file], importPaths), (request) =>
-    withRequest(request, (compiled) => {
-      const structs = compiled.files[0]!.declarations.filter((declaration) => declaration.kind === "struct")
-      const struct = structs.find((declaration) => declaration.name === name)
-      if (struct === undefined) {
-        const known = structs.map((declaration) => declaration.name).join(", ") || "none"
-        throw new CompilerError({ detail: `${quote(file)} has no struct ${quote(name)}. It has: ${known}` })
-      }
-      return new Loader(compiled).type({
-        struct: struct.id,
-        arguments: struct.parameters.map(() => "AnyPointer"),
-      }) as LoadedType
-    }),
-  )
+  Effect.flatMap(loadTypes(file, importPaths), (structs) => {
+    const found = structs.find((struct) => struct.name === name)
+    if (found !== undefined) return Effect.succeed(found.type)
+    const known = structs.map((struct) => struct.name).join(", ") || "none"
+    return Effect.fail(new CompilerError({ detail: `${quote(file)} has no struct ${quote(name)}. It has: ${known}` }))
+  })
 
 /** What `capnp convert binary:json` prints for a reader, less the final newline. `short` is its `--short`. */
 export const toJson = (

@@ -7,3 +7,6 @@ export { defaultLimits, MessageReader, noLimits, type ReadLimits, resolveLimits 
 export { attempt, initRoot, kindsOf, messageOf, readRoot, toValue, writeRoot } from "./root.ts"
 export { isType } from "./type.ts"
 export * as SchemaNodes from "./schema/ast.ts"
+export { describedJson } from "./drift/describedJson.ts"
+export type { Description } from "./drift/Description.ts"
+export { decodeDescription, encodeDescription } from "./drift/encoding.ts"
