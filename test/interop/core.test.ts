@@ -3,7 +3,7 @@ import { Effect } from "effect"
 import { MqStream } from "#transport"
 import { readdirSync } from "node:fs"
 import { uniqueName } from "../support/resources.ts"
-import { pairings, startPeer } from "./peers.ts"
+import { describePairing, pairings, startPeer } from "./peers.ts"
 
 const kinds = { socket: undefined, "posix-mq": "posix", "bipc-mq": "bipc" } as const
 
@@ -28,7 +28,7 @@ const essentials = (events: ReadonlyArray<Record<string, unknown>>) =>
 
 for (const [transport, kind] of Object.entries(kinds)) {
   for (const [serverSide, clientSide] of pairings) {
-    describe(`${transport}: ${serverSide} server, ${clientSide} client`, () => {
+    describePairing([serverSide, clientSide], `${transport}: ${serverSide} server, ${clientSide} client`, () => {
       const run = (serverArgs: Array<string>, clientArgs: Array<string>) =>
         Effect.gen(function* () {
           const name = uniqueName("_peer")

@@ -1,4 +1,4 @@
-import { assert, describe, it } from "@effect/vitest"
+import { assert, it } from "@effect/vitest"
 import { Effect, Fiber, Stream } from "effect"
 import { Credentials } from "#core"
 import { Session } from "#session"
@@ -8,7 +8,7 @@ import { join } from "node:path"
 import { Body } from "../../interop/src/peer.capnp.ts"
 import { userNode } from "../support/child.ts"
 import { temporaryFolder, uniqueName } from "../support/resources.ts"
-import { cppPeers, pairings, type Side, startPeer } from "./peers.ts"
+import { cppPeers, describePairing, pairings, type Side, startPeer } from "./peers.ts"
 
 type Event = Record<string, unknown>
 
@@ -119,7 +119,7 @@ const variants: Array<Variant> = [
 for (const sides of pairings) {
   const isOurs = !sides.includes("C++")
 
-  describe(`${sides[0]} server, ${sides[1]} client`, () => {
+  describePairing(sides, `${sides[0]} server, ${sides[1]} client`, () => {
     for (const variant of isOurs
       ? [...variants.slice(0, 3), ...variants.map((each) => ({ ...each, fast: false as const }))]
       : variants) {

@@ -1,11 +1,11 @@
-import { describe, expect, it } from "@effect/vitest"
+import { expect, it } from "@effect/vitest"
 import { Effect } from "effect"
 import { SessionError } from "#core"
 import { Arena } from "#shm"
 import { readdirSync, rmSync, statSync } from "node:fs"
 import { userNode } from "../support/child.ts"
 import { temporaryFolder, uniqueName } from "../support/resources.ts"
-import { cppPeers, pairings, type Side, startPeer } from "./peers.ts"
+import { cppPeers, describePairing, pairings, type Side, startPeer } from "./peers.ts"
 
 const variants = [
   ["classic", "socket"],
@@ -78,62 +78,68 @@ for (const variant of variants) {
       return { app, active, passive }
     })
 
-    describe(`${backing} over ${transport}: ${serverSide} server, ${clientSide} client`, () => {
-      it.live.each(drivers)("passes messages and objects from the %s, and gets all memory back", (driver) =>
-        Effect.gen(function* () {
-          const { active, app, passive } = yield* open(driver)
-          const pools = yield* Effect.forEach(backing === "classic" ? namesOf(app) : [], (name) =>
-            Arena.openClassic(name, { readOnly: true }),
-          )
-          expect(pools.length).toBe(backing === "classic" ? 2 : 0)
-
-          for (const [bytes, part] of [
-            [0, 0],
-            [300, 0],
-            [70_000, 4000],
-            [3_000_000, 0],
-            [2_000_000, 1000],
-          ] as const) {
-            const payload = { number: "7", text: "hello", bytes, fnv1a: fnv1a(bytes, 3), fd: "attached" }
-            const events = yield* active.run(`echo number=7 text=hello bytes=${bytes} part=${part} seed=3 fd=attached`)
-            expect(events).toMatchObject([{ event: "response", ...payload }, { event: "done" }])
-            expect(yield* passive.next).toMatchObject({ event: "request", ...payload })
-          }
-
-          for (const scope of backing === "classic" ? ["session", "app"] : ["session"]) {
-            const [lent] = yield* active.run(`lend number=-9 text=sample scope=${scope}`)
-            const { event: _, ...sample } = lent!
-            expect(lent).toMatchObject({
-              event: "lent",
-              number: "-9",
-              text: "sample",
-              borrows: backing === "classic" ? 1 : 0,
-            })
-            expect(lent!.handle).toMatch(
-              backing === "classic" ? `0${scope === "app" ? 2 : 1}00000000000000` : /^\w{24}$/,
+    describePairing(
+      [serverSide, clientSide],
+      `${backing} over ${transport}: ${serverSide} server, ${clientSide} client`,
+      () => {
+        it.live.each(drivers)("passes messages and objects from the %s, and gets all memory back", (driver) =>
+          Effect.gen(function* () {
+            const { active, app, passive } = yield* open(driver)
+            const pools = yield* Effect.forEach(backing === "classic" ? namesOf(app) : [], (name) =>
+              Arena.openClassic(name, { readOnly: true }),
             )
-            expect(yield* passive.next).toEqual({ event: "borrowed", ...sample })
-          }
-          yield* active.run("release")
+            expect(pools.length).toBe(backing === "classic" ? 2 : 0)
 
-          // 110 MB in all, which fits only if each reply's memory is returned and used again.
-          yield* active.run("bench bytes=1000000 part=0 count=100")
-          const committed = namesOf(app).reduce((sum, name) => sum + statSync(`/dev/shm/${name}`).blocks * 512, 0)
-          expect(committed).toBeLessThan(64 * 2 ** 20)
+            for (const [bytes, part] of [
+              [0, 0],
+              [300, 0],
+              [70_000, 4000],
+              [3_000_000, 0],
+              [2_000_000, 1000],
+            ] as const) {
+              const payload = { number: "7", text: "hello", bytes, fnv1a: fnv1a(bytes, 3), fd: "attached" }
+              const events = yield* active.run(
+                `echo number=7 text=hello bytes=${bytes} part=${part} seed=3 fd=attached`,
+              )
+              expect(events).toMatchObject([{ event: "response", ...payload }, { event: "done" }])
+              expect(yield* passive.next).toMatchObject({ event: "request", ...payload })
+            }
 
-          yield* active.write("exit")
-          const closed = (yield* passive.until("sessionClosed")).at(-1)
-          const end =
-            backing === "classic"
-              ? { category: "ipc/transport", code: 2 }
-              : { category: "ipc/session", code: SessionError.SessionFinished.code }
-          expect(closed).toMatchObject(end)
-          expect([yield* active.exit, yield* passive.exit]).toEqual([0, 0])
-          for (const pool of pools) expect((yield* pool.usage).used).toBe(0)
-          // A C++ server leaves the first pool of its app's arena for its next start to sweep.
-          expect(namesOf(app).filter((name) => serverSide !== "C++" || !name.includes("_0_jem_"))).toEqual([])
-        }),
-      )
-    })
+            for (const scope of backing === "classic" ? ["session", "app"] : ["session"]) {
+              const [lent] = yield* active.run(`lend number=-9 text=sample scope=${scope}`)
+              const { event: _, ...sample } = lent!
+              expect(lent).toMatchObject({
+                event: "lent",
+                number: "-9",
+                text: "sample",
+                borrows: backing === "classic" ? 1 : 0,
+              })
+              expect(lent!.handle).toMatch(
+                backing === "classic" ? `0${scope === "app" ? 2 : 1}00000000000000` : /^\w{24}$/,
+              )
+              expect(yield* passive.next).toEqual({ event: "borrowed", ...sample })
+            }
+            yield* active.run("release")
+
+            // 110 MB in all, which fits only if each reply's memory is returned and used again.
+            yield* active.run("bench bytes=1000000 part=0 count=100")
+            const committed = namesOf(app).reduce((sum, name) => sum + statSync(`/dev/shm/${name}`).blocks * 512, 0)
+            expect(committed).toBeLessThan(64 * 2 ** 20)
+
+            yield* active.write("exit")
+            const closed = (yield* passive.until("sessionClosed")).at(-1)
+            const end =
+              backing === "classic"
+                ? { category: "ipc/transport", code: 2 }
+                : { category: "ipc/session", code: SessionError.SessionFinished.code }
+            expect(closed).toMatchObject(end)
+            expect([yield* active.exit, yield* passive.exit]).toEqual([0, 0])
+            for (const pool of pools) expect((yield* pool.usage).used).toBe(0)
+            // A C++ server leaves the first pool of its app's arena for its next start to sweep.
+            expect(namesOf(app).filter((name) => serverSide !== "C++" || !name.includes("_0_jem_"))).toEqual([])
+          }),
+        )
+      },
+    )
   }
 }
