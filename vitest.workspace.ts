@@ -9,5 +9,6 @@ const project = (name: string, folder: string): TestProjectInlineConfiguration =
 // Vitest no longer looks for this file itself: vitest.config.ts passes it as `test.projects`.
 export default [
   ...readdirSync(new URL("packages", import.meta.url)).map((name) => project(name, `packages/${name}/test`)),
+  project("examples", "examples/src"),
   project("system", "test"),
 ]

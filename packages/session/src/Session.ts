@@ -134,6 +134,8 @@ export interface Session<Metadata extends Capnp.Any = NoMetadata> {
   readonly openChannel: (options?: {
     readonly metadata?: Capnp.Init<Metadata> | undefined
     readonly timeout?: Duration.Input | undefined
+    /** Shown in this end's errors, logs and spans. The peer does not learn it. */
+    readonly nickname?: string | undefined
   }) => Effect.Effect<SessionChannel, OpenChannelError, Scope.Scope>
   /** The channels that the peer opens. It ends without an error when the session ends cleanly. */
   readonly incomingChannels: Stream.Stream<IncomingChannel<Metadata>, SessionEnd>
@@ -165,7 +167,7 @@ export interface Session<Metadata extends Capnp.Any = NoMetadata> {
  * @category options
  * @since 0.1.0
  */
-export interface Options<Metadata extends Capnp.Any = NoMetadata> extends Pipe.Options {
+export interface Options<Metadata extends Capnp.Any = NoMetadata> extends Omit<Pipe.Options, "nickname"> {
   /** What to send at log-in. */
   readonly metadata?: Capnp.Init<Metadata> | undefined
   /** How many init channels to ask for. By default a client asks for 1, and a server for none. */

@@ -2,7 +2,7 @@ export { backends as queueBackends, removeQueues, unlinkStream } from "./mq/remo
 export { queuesMarkedBy, sentinelsOf } from "./mq/sentinels.ts"
 export { openQueuePort, type QueuePortError, type QueuePortOptions } from "./mq/streamEnds.ts"
 export { closeDescriptors, type Descriptors } from "./pipe/bytes.ts"
-export { makeChannel } from "./pipe/channel.ts"
+export { makeChannel, nameChannel } from "./pipe/channel.ts"
 export { defaultSettings, duration, type Settings } from "./pipe/options.ts"
 export { makePipe, peerGone, type Port } from "./pipe/Port.ts"
 export { openRingPort, ringsAreSupported } from "./ring/ringPort.ts"

@@ -3,7 +3,7 @@ import type { Capnp } from "#capnp"
 import { SessionError, SharedName, TransportError } from "#core"
 import { attempt, takeUnless, Waiters } from "#core/internal"
 import type { StructuredChannel } from "#transport"
-import { duration, printToken, sessionContexts } from "#transport/internal"
+import { duration, nameChannel, printToken, sessionContexts } from "#transport/internal"
 import type { NonEmptyArray } from "effect/Array"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
@@ -111,7 +111,7 @@ export const establish = Effect.fnUntraced(function* (
       catchMalformed(openActively(role, master, channels, payload, millis)),
       (channel, exit) => sessionContexts.get(channel)!.close(exit),
     )
-    return yield* opens.withPermit(open)
+    return yield* nameChannel(yield* opens.withPermit(open), options.nickname)
   })
 
   const [first] = initChannels
