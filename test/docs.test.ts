@@ -29,7 +29,13 @@ const typeErrors = (blocks: ReadonlyArray<{ path: string; code: string }>) => {
     symlinkSync(join(root, "node_modules", name), join(folder, "node_modules", name))
   }
   blocks.forEach(({ code }, index) => writeFileSync(join(folder, `${index}.mts`), code))
-  const compilerOptions = { noEmit: true, composite: false, declarationMap: false, moduleDetection: "force" }
+  const compilerOptions = {
+    noEmit: true,
+    emitDeclarationOnly: false,
+    composite: false,
+    declarationMap: false,
+    moduleDetection: "force",
+  }
   const config = { extends: join(root, "tsconfig.base.json"), compilerOptions }
   writeFileSync(join(folder, "tsconfig.json"), JSON.stringify(config))
   const { stdout, stderr } = spawnSync(join(root, "node_modules/.bin/tsc"), ["--pretty", "false"], {
