@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs"
 import { createRequire } from "node:module"
 import { join } from "node:path"
-import { addonPath } from "./location.js"
+import { addonPath, nativeFolder } from "./location.js"
 import { standIn } from "./standIn.js"
 
 /** @typedef {import("./index.js").AddonProblem} AddonProblem */
@@ -14,8 +14,8 @@ const diagnose = (error) => {
       remedy: "Run Node without --no-addons, or under --permission with --allow-addons.",
     }
   }
-  const script = import.meta.dirname && join(import.meta.dirname, "build.js")
-  if (!script || !existsSync(script) || !existsSync(join(import.meta.dirname, "location.js"))) {
+  const script = nativeFolder && join(nativeFolder, "build.js")
+  if (!script || !existsSync(script) || !existsSync(join(nativeFolder, "location.js"))) {
     return { reason: "the package was bundled without its addon", remedy: "Keep effect-ipc external to the bundle." }
   }
   return {

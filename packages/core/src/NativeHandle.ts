@@ -8,7 +8,7 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { FileHandle } from "node:fs/promises"
 import type { Socket } from "node:net"
-import { isUint8Array } from "node:util/types"
+import { isBytes } from "./internal/bytes.ts"
 import { openFileHandle, openSocket } from "./internal/nodeHandles.ts"
 import { descriptorOf, HandleTypeId, OwnedHandle } from "./internal/OwnedHandle.ts"
 import { checked, errno } from "./internal/system.ts"
@@ -41,7 +41,7 @@ export type Input = number | { readonly fd: number }
 
 /** Gives 0, or `-errno`. */
 const writeWhole = (fd: number, contents: Uint8Array): number => {
-  if (!isUint8Array(contents)) return -errno.EINVAL
+  if (!isBytes(contents)) return -errno.EINVAL
   for (let at = 0; at < contents.length;) {
     const written = native.writeAt(fd, contents.subarray(at), at)
     if (written < 0) return written

@@ -47,7 +47,7 @@ const announceNow = Effect.fnUntraced(function* (
   const presence = new Presence(config, directory, listener, acceptor, yield* Scope.fork(yield* Effect.scope))
   yield* Effect.addFinalizer(() => presence.withdraw)
   yield* presence.establish
-  if (acceptor !== undefined) yield* sweep(name, acceptor.namespace)
+  if (acceptor !== undefined) yield* sweep(name, acceptor.namespace, config.transport === "posix-mq")
   yield* Effect.forkScoped(outsideSpans(keepReachable(presence, listener.resource)))
   return { listener, namespace: acceptor?.namespace ?? String(process.pid) }
 }, allOrNothing)

@@ -9,7 +9,7 @@ import { isNamespaceInUse } from "./acceptor.ts"
  * Removes what dead servers of this name left. It comes before the first log-in, so whatever bears our own
  * namespace is from a dead server that had the same pid.
  */
-export const sweep = (serverApp: string, ourNamespace: string): Effect.Effect<void> => {
+export const sweep = (serverApp: string, ourNamespace: string, usesPosixQueues: boolean): Effect.Effect<void> => {
   const isStale = (name: string): boolean =>
     Option.exists(
       SharedName.parseConventional(name),
@@ -18,7 +18,9 @@ export const sweep = (serverApp: string, ourNamespace: string): Effect.Effect<vo
         owner.serverNamespace !== undefined &&
         (owner.serverNamespace === ourNamespace || !isNamespaceInUse(serverApp, owner.serverNamespace)),
     )
-  return Effect.all([removeQueues("posix", isStale), removeQueues("bipc", isStale), removePools(isStale)], {
+  // A queue that has no sentinel yet is found only through a mount, a call that other servers must not make.
+  const removePosixQueues = removeQueues("posix", isStale, { mayMount: usesPosixQueues })
+  return Effect.all([removePosixQueues, removeQueues("bipc", isStale), removePools(isStale)], {
     discard: true,
   })
 }

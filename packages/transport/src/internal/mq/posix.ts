@@ -80,6 +80,12 @@ const namesIn = (folder: string | undefined): Effect.Effect<Array<string>, Syste
   return Effect.fail(systemError(-errno.ENOENT, "opendir", ALL_QUEUES, detail))
 }
 
+/** Lists the queues without the mount call that `posix.list` tries first. */
+export const listMounted: Effect.Effect<Array<string>, SystemError> = Effect.flatMap(
+  trySystem(ALL_QUEUES, mountPoint),
+  namesIn,
+)
+
 export const posix: Backend = {
   kind: "posix",
   create: (name, blueprint) =>
@@ -101,11 +107,7 @@ export const posix: Backend = {
   // A mount of our own comes first: one that was inherited may show another IPC namespace's queues.
   list: Effect.acquireUseRelease(
     Effect.sync(() => native.mqOpenFolder()),
-    (fd) =>
-      Effect.flatMap(
-        trySystem(ALL_QUEUES, () => (fd >= 0 ? `/proc/self/fd/${fd}` : mountPoint())),
-        namesIn,
-      ),
+    (fd) => (fd >= 0 ? namesIn(`/proc/self/fd/${fd}`) : listMounted),
     (fd) => Effect.sync(() => closeDescriptors([fd])),
   ),
 }

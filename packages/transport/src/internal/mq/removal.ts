@@ -6,7 +6,7 @@ import { readdirSync } from "node:fs"
 import type { Kind } from "../../MessageQueue.ts"
 import { bipc, SHM_FOLDER } from "./bipc.ts"
 import { type Backend, resourceOf } from "./Handle.ts"
-import { posix } from "./posix.ts"
+import { listMounted, posix } from "./posix.ts"
 import { checkName, unlinked } from "./provider.ts"
 import { queuesMarkedBy, sentinelsOf } from "./sentinels.ts"
 
@@ -35,10 +35,11 @@ export const removeStream = (
 export const removeQueues = Effect.fnUntraced(function* (
   kind: Kind,
   matches: (name: string) => boolean,
+  { mayMount } = { mayMount: true },
 ): Effect.fn.Return<void> {
   const orNone = Effect.orElseSucceed((): Array<string> => [])
   const objects = yield* orNone(trySystem(SHM_FOLDER, () => readdirSync(SHM_FOLDER)))
-  const listed = kind === "posix" ? yield* orNone(posix.list) : objects
+  const listed = kind === "posix" ? yield* orNone(mayMount ? posix.list : listMounted) : objects
   for (const name of new Set([...listed, ...queuesMarkedBy(kind, objects)])) {
     if (matches(name)) unlinkStream(backends[kind], name)
   }

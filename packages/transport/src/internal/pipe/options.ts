@@ -1,3 +1,4 @@
+import { hasAddon } from "#native"
 import { TransportError } from "#core"
 import { toMillis } from "#core/internal"
 import type * as Duration from "effect/Duration"
@@ -17,7 +18,7 @@ const LONGEST_PERIOD = 2 ** 31 - 1
 export const defaultSettings: Settings = {
   // With one core, the peer cannot run while we spin. Under a quota of less than two, spinning would use up the time of
   // both, and the kernel would then stop them for the rest of its period.
-  spinMillis: Math.min(availableParallelism(), cpuQuota()) >= 2 ? 0.5 : 0,
+  spinMillis: hasAddon && Math.min(availableParallelism(), cpuQuota()) >= 2 ? 0.5 : 0,
   closeMillis: 5000,
   endOnClose: true,
 }
