@@ -4,10 +4,16 @@
 set -euo pipefail
 root=$(cd "$(dirname "$0")/../.." && pwd)
 work=$(mktemp -d -t effect-ipc-install.XXXXXX)
-trap 'wait; rm -rf "$work"' EXIT
+app=install$$x
+trap 'wait; rm -rf "$work"; find /dev/shm -name "*$app*" -delete' EXIT
 
-nodes=(20.19.0 22.24.0 24.21.0)
+nodes=(20.19.0 22.24.0 24.21.0 26.15.1)
 linters=(publint@0.3.25 @arethetypeswrong/cli@0.18.5)
+arch=$(node -p process.arch)
+runtimes=("bun@npm:@oven/bun-linux-${arch/arm64/aarch64}@1.5.0" "deno@npm:@deno/linux-$arch-glibc@2.9.6")
+hosts=("pnpm@npm:@pnpm/exe.linux-$arch@12.30.1" jest@30.5.2)
+tools=$work/tools/node_modules
+export DO_NOT_TRACK=1 DENO_NO_UPDATE_CHECK=1 DENO_DIR=$work/deno
 
 # `npm run` puts this clone's tools on the PATH, and a user has none of them.
 PATH=$(tr : '\n' <<<"$PATH" | grep -v /node_modules/ | paste -sd:)
@@ -48,23 +54,71 @@ from_git() {
 
 from_source() {
   rm -r node_modules/effect-ipc/native/build
-  expect 1 'Build it with: node "' npx --no effect-ipc demo
-  expect 0 "" npm run --prefix node_modules/effect-ipc install
+  expect 0 'Build it with: node "' npx --no effect-ipc doctor
+  expect 0 '"fastPath":false' node peer.js both "$app"
+  expect 0 "" node node_modules/effect-ipc/native/build.js
   demo npx --no effect-ipc
-  passed "building the addon where the prebuilt one does not fit"
+  passed "no addon, and building it where the prebuilt one does not fit"
+}
+
+with_pnpm() {
+  mkdir "$work/pnpm" && cd "$work/pnpm"
+  echo '{ "private": true, "type": "module" }' >package.json
+  expect 0 "" "$tools/pnpm/pnpm" add --store-dir "$work/store" "effect@$(version_of effect)" "$tarball"
+  demo node_modules/.bin/effect-ipc
+  passed "pnpm, with its defaults"
+}
+
+# A server in the runtime of the first argument, and a client in that of the second.
+talk() {
+  local -n serving=$1 calling=$2
+  local status=0 input
+  exec {input}> >(timeout 120 "${serving[@]}" peer.js server "$app$1$2" >server.log 2>&1)
+  local server=$!
+  expect 0 '{"fastPath":true}' timeout 120 "${calling[@]}" peer.js client "$app$1$2" || status=1
+  exec {input}>&-
+  wait "$server" || status=1
+  [[ $status == 0 && ! -s server.log ]] || { cat server.log >&2 && return 1; }
+}
+
+in_other_runtimes() {
+  local node=(node) bun=("$tools/bun/bin/bun") deno=("$tools/deno/deno" run --allow-all) other
+  for other in bun deno; do
+    talk node "$other"
+    talk "$other" node
+    passed "$other, as a client and a server of Node"
+  done
+  expect 0 "" timeout 120 "${bun[@]}" peer.js named "$app"
+  expect 0 "" timeout 120 "${deno[@]}" peer.js named "$app"
+  passed "queues and named pools in both"
+}
+
+in_loaders() {
+  cp jest.js first.test.js && cp jest.js second.test.js
+  APP=$app expect 0 "2 passed" timeout 120 "$tools/node-${nodes[2]}/bin/node" --experimental-vm-modules \
+    "$tools/jest/bin/jest.js" --runInBand --transform '{}' --cacheDirectory "$work/jest" test.js
+  passed "Jest"
+
+  local format
+  for format in mjs cjs; do
+    expect 0 "" "$root/node_modules/.bin/rolldown" peer.js --platform node --format "${format/mjs/esm}" \
+      --dir "$work/$format" --entryFileNames "peer.$format" --chunkFileNames "[name].$format"
+    expect 0 '"fastPath":false' node "$work/$format/peer.$format" both "$app"
+    expect 0 external node "$work/$format/peer.$format" both "$app"
+  done
+  passed "a bundle, which works without the addon and says how to keep it"
 }
 
 from_tarball() {
-  local arch version
-  arch=$(node -p process.arch)
+  local version
   install_in tools --ignore-scripts --no-bin-links "${linters[@]}" "typescript@$(version_of typescript)" \
+    "${runtimes[@]}" "${hosts[@]}" \
     $(for version in "${nodes[@]}"; do echo "node-$version@npm:node-linux-$arch@$version"; done)
-  local tools=$work/tools/node_modules
 
-  CXX=/no/compiler install_in tarball --ignore-scripts "$tarball"
+  PATH=$tools/node-${nodes[0]}/bin:$PATH CXX=/no/compiler install_in tarball --engine-strict "$tarball"
   demo npx --no effect-ipc
-  CXX=/no/compiler expect 0 "" npm run --prefix node_modules/effect-ipc install
-  passed "a tarball, with no compiler and with install scripts off or on"
+  passed "a tarball, with no compiler, and with --engine-strict on Node ${nodes[0]}"
+  cp "$root"/test/hosts/programs/{peer,traffic,jest}.js .
 
   expect 0 "" node "$tools/publint/src/cli.js" --strict "$tarball"
   # The package is ESM with an exports map. attw's own profile for that still fails on node10's inner imports.
@@ -74,9 +128,8 @@ from_tarball() {
   passed "publint and attw"
 
   local darwin='data:text/javascript,Object.defineProperty(process,"platform",{value:"darwin"})'
-  local sentence="effect-ipc runs on Linux only, and this is darwin."
-  expect 1 "$sentence" node --import "$darwin" --input-type=module -e 'import "effect-ipc"'
-  expect 1 "effect-ipc: $sentence" node --import "$darwin" node_modules/.bin/effect-ipc demo
+  expect 0 '"fastPath":false' node --import "$darwin" peer.js both "$app"
+  CXX=/no/compiler expect 0 "" node --import "$darwin" node_modules/effect-ipc/native/build.js
   expect 1 ERR_PACKAGE_PATH_NOT_EXPORTED node --input-type=module -e 'import "effect-ipc/core/internal/text"'
   passed "another operating system, and internal modules"
 
@@ -89,14 +142,20 @@ from_tarball() {
 
   for version in "${nodes[@]}"; do
     demo "$tools/node-$version/bin/node" node_modules/.bin/effect-ipc
-    # The library itself needs none of the command's dependencies.
-    mv node_modules/@effect hidden
     expect 0 "sum 700000" "$tools/node-$version/bin/node" program.js
     expect 0 function "$tools/node-$version/bin/node" --input-type=commonjs -p 'typeof require("effect-ipc").Session.connect'
-    mv hidden node_modules/@effect
+    local permission=--permission
+    [[ $version != 20.* ]] || permission=--experimental-permission
+    expect 0 '{"fastPath":true}' "$tools/node-$version/bin/node" $permission --allow-addons \
+      --allow-fs-read='*' --allow-fs-write='*' peer.js both "$app"
     passed "Node $version"
   done
+  expect 0 "" bash "$root/test/install/v8.sh" "$tools"/node-2*
+  passed "the addon's use of V8, against each Node's headers"
+  in_other_runtimes
+  in_loaders
   from_source
+  with_pnpm
 }
 
 from_git &
