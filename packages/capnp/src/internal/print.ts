@@ -8,6 +8,10 @@ import { structOf } from "./type.ts"
 const builtIn =
   "Void Bool Int8 Int16 Int32 Int64 UInt8 UInt16 UInt32 UInt64 Float32 Float64 Text Data List AnyPointer AnyStruct AnyList Capability"
 
+/** The identifier of the Schema that stands for Flow-IPC's own struct, which C++'s functions for it need. */
+export const SHM_HANDLE = "FlowIpc.ShmHandle"
+const SHM_HANDLE_IMPORT = 'import "/ipc/transport/struc/shm/schema/common.capnp".ShmHandle'
+
 /** Gives out distinct Cap'n Proto names: letters and digits, with a capital first for types only. */
 const namer = (forTypes: boolean, reserved: string): ((wanted: string) => string) => {
   const taken = new Set(reserved.split(" "))
@@ -75,6 +79,7 @@ export const printFile = (root: Any, id: bigint | undefined): string => {
       return declare(type, "enum", path, () => type.enum.map((name, ordinal) => `${enumerant(name)} @${ordinal};`))
     }
     const { descriptor } = structOf(type)
+    if (descriptor.name === SHM_HANDLE && declarations.length > 0) return SHM_HANDLE_IMPORT
     return declare(descriptor, "struct", descriptor.name, () => bodyOf(descriptor))
   }
 
