@@ -82,16 +82,13 @@ interface Source {
   end(): MessageReader | undefined
 }
 
-/** Enough for a short segment table and the root pointer after it. */
-const tellingBytes = 64
-
 /** Framed messages. It keeps the start of the stream until the first has been read, to tell if the format is wrong. */
 class FramedSource implements Source {
   private readonly type: Any
   private readonly options: DecodeOptions | undefined
   private readonly splitter: Splitter
   private head: Uint8Array | undefined = new Uint8Array(0)
-  /** The first message was empty, as it is when two zero bytes are unpacked. It takes more input to say why. */
+  /** The first segment was empty, as it is when zero bytes are unpacked. It takes more input to say why. */
   private isRootless = false
 
   constructor(type: Any, options: DecodeOptions | undefined) {
@@ -109,12 +106,12 @@ class FramedSource implements Source {
   }
 
   next(): MessageReader | undefined {
-    if (this.isRootless) return this.head!.length < tellingBytes ? undefined : this.refuseRootless(false)
+    if (this.isRootless) return this.hasWholeTable(this.head!) ? this.refuseRootless(false) : undefined
     const frame = this.explaining(false, () => this.splitter.next())
     if (frame === undefined) return undefined
     if (this.head !== undefined) {
       const rootAt = tableBytes(uint32At(frame, 0) + 1)
-      this.isRootless = frame.length === rootAt
+      this.isRootless = uint32At(frame, 4) === 0
       if (this.isRootless) return this.next()
       if (!hasUsualRoot(frame, rootAt, rootOf(this.type).struct)) this.checkFormat(false, true)
       this.head = undefined
@@ -125,6 +122,11 @@ class FramedSource implements Source {
   end(): undefined {
     if (this.isRootless) this.refuseRootless(true)
     this.explaining(true, () => this.splitter.end())
+  }
+
+  /** As far as the root pointer, if the input is framed and not packed. */
+  private hasWholeTable(head: Uint8Array): boolean {
+    return head.length >= 16 && head.length >= Math.min(tableBytes(uint32At(head, 0) + 1) + 8, sampleBytes)
   }
 
   private refuseRootless(atEnd: boolean): never {

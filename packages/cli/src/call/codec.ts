@@ -18,6 +18,12 @@ export interface JsonCodec {
 const failure = (what: string) => (thrown: Error) =>
   new Failure({ message: `${what}: ${printable(thrown.message.replace(/\s*\n\s*/g, " "))}` })
 
+const parseJson = (text: string): Effect.Effect<unknown, Failure> =>
+  Effect.try({
+    try: () => JSON.parse(text) as unknown,
+    catch: (thrown) => failure("the request is not JSON")(thrown as Error),
+  })
+
 /** In the JSON of `capnp convert`. */
 const fromCapnpFile = Effect.fnUntraced(function* (file: string, name: string, importPaths: ReadonlyArray<string>) {
   const { fromJson, loadType, toJson } = yield* load(() => import("#capnp/compiler"))
@@ -41,8 +47,10 @@ const fromModule = Effect.fnUntraced(function* (file: string, name: string) {
   return {
     type,
     parse: (text) =>
-      Schema.decodeUnknownEffect(Schema.fromJsonString(json))(text, { onExcessProperty: "error" }).pipe(
-        Effect.mapError(failure("the request does not fit its type")),
+      Effect.flatMap(parseJson(text), (input) =>
+        Schema.decodeUnknownEffect(json)(input, { onExcessProperty: "error" }).pipe(
+          Effect.mapError(failure("the request does not fit its type")),
+        ),
       ),
     show: ({ value }, oneLine) =>
       Effect.flatMap(value, Schema.encodeEffect(json)).pipe(
