@@ -10,6 +10,7 @@ import { namedObjects } from "../../stress/src/census.ts"
 import { type Setup, setups } from "../../stress/src/setups.ts"
 import { start } from "../support/child.ts"
 import { temporaryFolder, uniqueName } from "../support/resources.ts"
+import { hasTool, isRoot } from "../support/tools.ts"
 import type { Commands } from "./programs/actor.ts"
 
 export { census, namedObjects } from "../../stress/src/census.ts"
@@ -111,3 +112,14 @@ export const stalled = Effect.fnUntraced(function* (sender: Actor) {
 
 export const failureOf = <A, E extends { _tag: string }, R>(effect: Effect.Effect<A, E, R>) =>
   Effect.match(effect, { onFailure: (error) => error._tag, onSuccess: () => "no failure" })
+
+/** Wrappers for an actor. */
+export const NO_ADDON = ["env", "NODE_OPTIONS=--no-addons"]
+
+/** Runs as PID 1, in these further namespaces, after a shell command such as a mount. */
+export const container = (namespaces: Array<string>, setUp = "true") => [
+  ...["unshare", "--pid", "--kill-child", "--mount-proc", ...namespaces.map((name) => `--${name}`)],
+  ...["sh", "-c", `${setUp} && exec "$@"`, "sh"],
+]
+
+export const canIsolate = () => isRoot() && hasTool("unshare", "util-linux")

@@ -159,7 +159,9 @@ export class Channels {
       Effect.flatMap(forkAwaited(this.#scope), (scope) => {
         const { serverApp, clientApp } = this.#terms.owner
         const number = ++this.#count
-        const resource = `channel ${number} between ${quote(serverApp)} and ${quote(clientApp)}`
+        // So that each error of what it cannot do, such as pass a descriptor, says why.
+        const lack = this.#terms.tunnel === undefined ? "" : ", with no native addon at one end"
+        const resource = `channel ${number} between ${quote(serverApp)} and ${quote(clientApp)}${lack}`
         // Made apart and then handed over: a queue whose Scope closed half-way through its making would keep its name.
         const parts = Scope.makeUnsafe()
         return Scope.provide(make(scope, resource, number), parts).pipe(

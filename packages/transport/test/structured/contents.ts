@@ -1,5 +1,6 @@
 import { assert, it } from "@effect/vitest"
 import { Effect, Fiber, Stream } from "effect"
+import { hasAddon } from "#native"
 import { Arena } from "#shm"
 import { closeSync } from "node:fs"
 import { seeded } from "../../../../test/support/random.ts"
@@ -104,7 +105,7 @@ export const contents = (carrier: Carrier) => {
           pairs[0]!.a.build(inPlace),
           pairs[0]!.a.build(bytes(7, size)),
           StructuredChannel.build(Body, inPlace),
-          StructuredChannel.build(Body, inPlace, { arena }),
+          ...(hasAddon ? [StructuredChannel.build(Body, inPlace, { arena })] : []),
         ]
         for (const built of yield* Effect.all(builds)) {
           assert.isAbove(built.byteLength, size)
@@ -152,9 +153,9 @@ export const contents = (carrier: Carrier) => {
     Effect.gen(function* () {
       const { a, b } = yield* open()
       const texts = range(descriptors + 1).map(String)
-      const handles = yield* Effect.forEach(texts, fileWith)
-      assert.strictEqual(yield* tagOf(a.send(note(0), { handles })), "InvalidArgument")
+      assert.strictEqual(yield* tagOf(a.send(note(0), { handles: texts.map(() => 0) })), "InvalidArgument")
       if (descriptors > 0) {
+        const handles = yield* Effect.forEach(texts, fileWith)
         assert.isTrue((yield* Effect.exit(a.send(note(0), { handle: 1_000_000 })))._tag === "Failure")
         const asked = yield* fork(a.request(bytes(1, large), { handle: handles[0], handles: handles.slice(1, -1) }))
         const request = yield* b.receive

@@ -26,8 +26,9 @@ export const socketResource = (path: string): string => `socket file ${quote(pat
 export const socketMode = ({ permissions }: Config): number =>
   Permissions.resourceMode(permissions) & (hasAddon ? 0o666 : 0o600)
 
+/** `node:net` tells of a listener that closed just then with a reset. */
 export const isNobodyThere = (error: SystemError): boolean =>
-  error.errno === errno.ENOENT || error.errno === errno.ECONNREFUSED
+  [errno.ENOENT, errno.ECONNREFUSED, errno.ECONNRESET].includes(error.errno)
 
 /** The one judgement of life that servers, `ls` and `clean` share. It fails if the kernel will not say. */
 export const isAlive = (path: string): Effect.Effect<boolean, SystemError> =>

@@ -186,6 +186,7 @@ export const bipc: Backend = {
   create: Effect.fnUntraced(function* (name, blueprint) {
     const resource = resourceOf("bipc", name)
     const bytes = native.bipcBytes(blueprint.depth, blueprint.messageSize)
+    if (bytes === -errno.ENOSYS) return yield* systemError(bytes, "shm_open", resource)
     if (bytes < 0) return yield* invalid(resource, "depth may be at most 16,777,216, and messageSize at most 1 GiB")
     const fd = yield* checked(native.shmCreate(name, blueprint.mode), "shm_open", resource)
     const unlink = Effect.sync(() => native.shmUnlink(name))

@@ -1,10 +1,20 @@
 // Sockets that are files, through the addon if it has loaded, and else through `node:net`.
 import { hasAddon, native } from "#native"
 import type { SystemError } from "#core"
-import { checked, errno, fromNodeError, ownGid, ownUid, pause, trySystem } from "#core/internal"
+import {
+  checked,
+  errno,
+  fromNodeError,
+  orUndefined,
+  ownGid,
+  ownUid,
+  pause,
+  systemError,
+  trySystem,
+} from "#core/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { mkdtempSync, rmSync, symlinkSync } from "node:fs"
+import { existsSync, mkdtempSync, rmSync, symlinkSync } from "node:fs"
 import * as net from "node:net"
 import { tmpdir } from "node:os"
 import { basename, dirname, join } from "node:path"
@@ -78,7 +88,11 @@ const throughNode: SocketFiles = {
     yield* Effect.addFinalizer(() => Effect.sync(() => server.close()))
     yield* withShortPath(dirname(target), `/${basename(target)}`, resource, (path) =>
       Effect.callback<void, SystemError>((resume) => {
-        server.on("error", (error) => resume(Effect.fail(fromNodeError(error, resource))))
+        server.on("error", (error) => {
+          // libuv reports a missing folder as EACCES.
+          const isMissing = orUndefined(() => existsSync(dirname(target))) === false
+          resume(Effect.fail(isMissing ? systemError(-errno.ENOENT, "bind", resource) : fromNodeError(error, resource)))
+        })
         // Without `exclusive`, a cluster's primary would listen in its worker's place.
         server.listen({ path, exclusive: true }, () => resume(Effect.void))
       }),
