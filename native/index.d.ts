@@ -8,6 +8,7 @@ import type { Marks } from "./types/marks.js"
 import type { Memory } from "./types/memory.js"
 import type { Pages } from "./types/pages.js"
 import type { SharedObjects } from "./types/shm.js"
+import type { WeakReferences } from "./types/weak.js"
 
 export type * from "./types/descriptor.js"
 export type * from "./types/memory.js"
@@ -25,7 +26,8 @@ export type Native = BipcQueues &
   Pages &
   Semaphores &
   SharedObjects &
-  Sockets
+  Sockets &
+  WeakReferences
 
 /** Where the addon cannot load, a stand-in whose every system call gives `-ENOSYS`. */
 export const native: Native

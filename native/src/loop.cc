@@ -115,12 +115,15 @@ Value KeepAlive(Info info) {
 
 Value LoopHasWork(Info info) { return Napi::Boolean::New(info.Env(), uv_backend_timeout(LoopOf(info.Env())) == 0); }
 
+Value LoopHasRequests(Info info) { return Napi::Boolean::New(info.Env(), LoopOf(info.Env())->active_reqs.count > 0); }
+
 Module module([](Napi::Env, Napi::Object exports) {
   if (!RunsInNode()) return;
   Export<OpenWatcher>(exports, "openWatcher");
   Export<Watch>(exports, "watch");
   Export<CloseWatcher>(exports, "closeWatcher");
   Export<KeepAlive>(exports, "keepAlive");
+  Export<LoopHasRequests>(exports, "loopHasRequests");
   Export<LoopHasWork>(exports, "loopHasWork");
 });
 

@@ -175,6 +175,8 @@ Module module([](Napi::Env, Napi::Object exports) {
   Export<Watch>(exports, "watch");
   Export<CloseWatcher>(exports, "closeWatcher");
   Export<KeepAlive>(exports, "keepAlive");
+  // Nor can this, and "yes" is the safe answer.
+  Export<LoopHasWork>(exports, "loopHasRequests");
   Export<LoopHasWork>(exports, "loopHasWork");
 });
 

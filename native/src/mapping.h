@@ -6,7 +6,7 @@
 #include <atomic>
 #include <memory>
 #include <mutex>
-#include <unordered_set>
+#include <unordered_map>
 
 #include "addon.h"
 #include "robust_lock.h"
@@ -20,6 +20,10 @@ struct Guard {
   std::atomic<bool> truncated{false};
 };
 
+struct Range {
+  size_t start, end;
+};
+
 // Unmapped when its last buffer is finalized, never sooner: ArrayBuffer.prototype.transfer can outwit a detach.
 struct Mapping {
   Mapping(uint8_t* data, size_t size) : data(data), size(size) {}
@@ -31,10 +35,12 @@ struct Mapping {
   }
   uint8_t* const data;
   const size_t size;
-  bool borrowed = false;
-  // V8 lets go of an uncounted buffer on a thread of its own.
-  std::mutex tickets_mutex;
-  std::unordered_set<int64_t> tickets;
+  // V8 lets go of an uncounted buffer on a thread of its own, so this guards the next two.
+  std::mutex views_mutex;
+  // By ticket.
+  std::unordered_map<int64_t, Range> views;
+  // Whether ordinary memory has taken the file's place.
+  bool left_file = false;
   // The pages last found free of private copies, and how many page faults the process had taken by then.
   struct {
     const uint8_t *start, *end;
@@ -46,6 +52,9 @@ using Share = std::shared_ptr<Mapping>;
 
 // Gives the mapping its guard. Returns an errno.
 int Protect(Mapping& mapping);
+
+// Frees the pages of a view that has gone, in a mapping that has left its file. Call it with `views_mutex` held.
+void FreeCopy(const Mapping& mapping, Range gone);
 
 // The mapping under the first argument, a buffer from `map`. Null if that has been detached.
 Share* MappingOf(Info info);

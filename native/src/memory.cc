@@ -19,37 +19,32 @@ namespace {
 constexpr long kTmpfsMagic = 0x01021994;
 enum Access { kReadWrite, kReadOnly, kPrivate };
 
-constexpr size_t kLeastUncounted = 1 << 20, kMostUncounted = 1ull << 31;
-// Past this, views of borrowed memory count again: if they were forgotten, a collection is what gives them back.
-constexpr size_t kMostUncountedLoans = 256 << 20;
-std::atomic<size_t> uncounted_loans{0};
+constexpr size_t kMostUncounted = 1ull << 31;
 
 // What a buffer holds on to until it is finalized.
 struct Hold {
-  Hold(Share mapping, int64_t ticket) : mapping(std::move(mapping)), ticket(ticket) {
-    const std::lock_guard lock(this->mapping->tickets_mutex);
-    if (ticket != 0) this->mapping->tickets.insert(ticket);
+  Hold(Share mapping, int64_t ticket, Range range) : mapping(std::move(mapping)), ticket(ticket) {
+    const std::lock_guard lock(this->mapping->views_mutex);
+    if (ticket != 0) this->mapping->views[ticket] = range;
   }
   ~Hold() {
-    uncounted_loans -= uncounted;
-    const std::lock_guard lock(mapping->tickets_mutex);
-    mapping->tickets.erase(ticket);
+    const std::lock_guard lock(mapping->views_mutex);
+    const auto view = mapping->views.extract(ticket);
+    if (view && mapping->left_file) FreeCopy(*mapping, view.mapped());
   }
   Share mapping;
   const int64_t ticket;
-  size_t uncounted = 0;
 };
 
+// Unlike Node-API's, such a buffer can be transferred.
 napi_value ExposeUncounted(Info info, const Share& mapping, size_t offset, size_t size, int64_t ticket) {
-  if (size < kLeastUncounted || size > kMostUncounted) return nullptr;
-  if (mapping->borrowed && uncounted_loans >= kMostUncountedLoans) return nullptr;
-  auto hold = std::make_shared<Hold>(mapping, ticket);
-  if (mapping->borrowed) uncounted_loans += hold->uncounted = size;
+  if (size > kMostUncounted) return nullptr;
+  auto hold = std::make_shared<Hold>(mapping, ticket, Range{offset, offset + size});
   return CreateUncountedBuffer(info.Env(), mapping->data + offset, size, std::move(hold));
 }
 
 Value Expose(Info info, const Share& mapping, size_t offset, size_t size, int64_t ticket, Hold** held = nullptr) {
-  auto* hold = new Hold(mapping, ticket);
+  auto* hold = new Hold(mapping, ticket, {offset, offset + size});
   const auto finalize = [](napi_env, void*, void* hint) { delete static_cast<Hold*>(hint); };
   napi_value buffer;
   const auto status =
@@ -103,13 +98,13 @@ bool ExternalBuffersAreAllowed(napi_env env) {
 Value Map(Info info) {
   const size_t size = Long(info, 1);
   const int access = Int(info, 2);
+  const off_t offset = info[3].IsNumber() ? Long(info, 3) : 0;
   void* data = mmap(nullptr, size, access == kReadOnly ? PROT_READ : PROT_READ | PROT_WRITE,
-                    access == kPrivate ? MAP_PRIVATE | MAP_NORESERVE : MAP_SHARED, Int(info, 0), 0);
+                    access == kPrivate ? MAP_PRIVATE | MAP_NORESERVE : MAP_SHARED, Int(info, 0), offset);
   if (data == MAP_FAILED) return Failure(info);
   // Children only exec, and copying these page tables would slow every spawn.
   madvise(data, size, MADV_DONTFORK);
   const auto mapping = std::make_shared<Mapping>(static_cast<uint8_t*>(data), size);
-  mapping->borrowed = access == kPrivate;
   // Its owner detaches it, so a collection for its sake would free nothing.
   if (size <= kMostUncounted && ExternalBuffersAreAllowed(info.Env())) {
     const auto share = std::make_shared<Share>(mapping);
@@ -136,15 +131,15 @@ Value View(Info info) {
 Value IsViewed(Info info) {
   const Share* mapping = MappingOf(info);
   if (mapping == nullptr) return Number(info, 0);
-  const std::lock_guard lock((*mapping)->tickets_mutex);
-  return Number(info, (*mapping)->tickets.count(Long(info, 1)));
+  const std::lock_guard lock((*mapping)->views_mutex);
+  return Number(info, (*mapping)->views.count(Long(info, 1)));
 }
 
 Value CountViews(Info info) {
   const Share* mapping = MappingOf(info);
   if (mapping == nullptr) return Number(info, 0);
-  const std::lock_guard lock((*mapping)->tickets_mutex);
-  return Number(info, (*mapping)->tickets.size());
+  const std::lock_guard lock((*mapping)->views_mutex);
+  return Number(info, (*mapping)->views.size());
 }
 
 Value Detach(Info info) { return Number(info, napi_detach_arraybuffer(info.Env(), info[0]) == napi_ok ? 0 : -EINVAL); }

@@ -1,10 +1,11 @@
-// The pages of a mapping: making them ahead of use, and dropping the private copies that writes left.
+// The pages of a mapping: making them ahead of use, dropping the copies that writes left, and parting from the file.
 #include <fcntl.h>
 #include <sys/ioctl.h>
 #include <sys/resource.h>
 #include <unistd.h>
 
 #include <algorithm>
+#include <cstring>
 
 #include "descriptor.h"
 #include "mapping.h"
@@ -117,14 +118,46 @@ Value Populate(Info info) {
   return Result(info, madvise(pages.data, pages.count * kPage, MADV_POPULATE_WRITE));
 }
 
+// One mremap swaps the whole mapping, so a thread that is reading a view sees no gap.
+Value LeaveFile(Info info) {
+  const Share* share = MappingOf(info);
+  if (share == nullptr) return Failure(info, EINVAL);
+  Mapping& mapping = **share;
+  const std::lock_guard lock(mapping.views_mutex);
+  if (mapping.left_file) return Number(info, 0);
+  void* copy = mmap(nullptr, mapping.size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+  if (copy == MAP_FAILED) return Failure(info);
+  madvise(copy, mapping.size, MADV_DONTFORK);
+  madvise(copy, mapping.size, MADV_NOHUGEPAGE);
+  for (const auto& [ticket, view] : mapping.views) {
+    memcpy(static_cast<uint8_t*>(copy) + view.start, mapping.data + view.start, view.end - view.start);
+  }
+  mapping.left_file =
+      mremap(copy, mapping.size, mapping.size, MREMAP_MAYMOVE | MREMAP_FIXED, mapping.data) != MAP_FAILED;
+  if (mapping.left_file) return Number(info, 0);
+  const int error = errno;
+  munmap(copy, mapping.size);
+  return Failure(info, error);
+}
+
 Value OpenPagemap(Info info) { return Result(info, Own(open("/proc/self/pagemap", O_RDONLY | O_CLOEXEC))); }
 
 Module module([](Napi::Env env, Napi::Object exports) {
   exports.Set("pageSize", Napi::Number::New(env, kPage));
   Export<DropWritten>(exports, "dropWritten");
   Export<Populate>(exports, "populate");
+  Export<LeaveFile>(exports, "leaveFile");
   Export<OpenPagemap>(exports, "openPagemap");
 });
 
 }  // namespace
+
+void FreeCopy(const Mapping& mapping, Range gone) {
+  const size_t first = (gone.start + kPage - 1) / kPage, end = gone.end / kPage;
+  const auto overlaps = [&](const auto& view) { return view.second.start < gone.end && gone.start < view.second.end; };
+  if (first < end && std::none_of(mapping.views.begin(), mapping.views.end(), overlaps)) {
+    Drop(mapping.data + first * kPage, end - first);
+  }
+}
+
 }  // namespace ipc

@@ -11,5 +11,7 @@ export interface Loop {
   loopHasWork(): boolean
   /** Whether another thread waits for our CPU while one is idle. It yields to find out. */
   sharesCpuNeedlessly(): boolean
+  /** Whether a write or a job of the thread pool is under way, and so may hold a raw pointer to an array. */
+  loopHasRequests(): boolean
   yieldCpu(): void
 }

@@ -11,7 +11,7 @@ export interface Memory {
    * The mapping lasts until this buffer and all its views are detached or collected, and up to one turn of the event
    * loop more. `-ENOTSUP` where the runtime forbids external buffers.
    */
-  map(fd: number, size: number, access: Access): ArrayBuffer | number
+  map(fd: number, size: number, access: Access, offset?: number): ArrayBuffer | number
   /** A buffer over part of one from `map`, which can be detached alone. */
   view(mapping: ArrayBuffer, offset: number, size: number, ticket?: number): ArrayBuffer | number
   /** 1 until the memory of the view made with this ticket, which is not 0, is finalized, wherever it was moved to. */

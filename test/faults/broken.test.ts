@@ -2,11 +2,11 @@
 import { native } from "#native"
 import { describe, expect, it } from "@effect/vitest"
 import { Effect } from "effect"
-import { Session, SharedName, SocketStream } from "effect-ipc"
+import { type Capnp, Session, SharedName, SocketStream } from "effect-ipc"
 import { ftruncateSync, readdirSync, readlinkSync, truncateSync } from "node:fs"
 import { afterEach, vi } from "vitest"
 import { Lending } from "../../packages/shm/src/internal/lending/Lending.ts"
-import { Endpoint } from "../../packages/transport/src/internal/structured/Endpoint.ts"
+import { Outbox } from "../../packages/transport/src/internal/structured/Outbox.ts"
 import { DATA_START, RING_BYTES, TAIL } from "../../packages/transport/src/internal/ring/layout.ts"
 import { seeded } from "../support/random.ts"
 import { echo, firstChannel, partsOf } from "./messages.ts"
@@ -196,7 +196,7 @@ describe("a peer that breaks the protocol", () => {
   it.live("is refused channels past maxChannels, and loses its session if it floods without waiting", () =>
     Effect.gen(function* () {
       const { app, recovers, endsWith } = yield* victim("ring/heap", { maxChannels: 8 })
-      const sends = vi.spyOn(Endpoint.prototype, "send")
+      const sends = vi.spyOn(Outbox.prototype, "send")
       yield* Effect.gen(function* () {
         const session = yield* Session.connect(app)
         const outcomes = yield* Effect.replicateEffect(failureOf(session.openChannel()), 100, {
@@ -206,10 +206,10 @@ describe("a peer that breaks the protocol", () => {
         expect(outcomes.filter((outcome) => outcome.endsWith("ResourceUnavailable"))).toHaveLength(93)
 
         // The first send was the answer to the init channel, on the master channel. We read it no more.
-        const master = sends.mock.contexts[0] as Endpoint
+        const master = sends.mock.contexts[0] as Outbox<Capnp.Any>
         const deaf = vi.spyOn(native, "receive").mockReturnValue(-11)
         const request = { _tag: "openChannelToServerReq", openChannelToServerReq: {} }
-        yield* Effect.ignore(Effect.forever(master.send(request, 0)))
+        yield* Effect.ignore(Effect.forever(master.send(request as never, 0)))
         deaf.mockRestore()
         yield* endsWith(/ProtocolViolation|ConnectionLost/)
       }).pipe(Effect.scoped)

@@ -7,7 +7,7 @@
 import type { Capnp } from "#capnp"
 import type { SessionError } from "#core"
 import { loadOnUse } from "#core/internal"
-import { Keeper } from "#shm/internal"
+import { releaseArray } from "#shm/internal"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
@@ -29,7 +29,7 @@ import type * as SessionServer from "./SessionServer.ts"
 export interface Options {
   /** The largest message, sent or received. Give both sides the same. Default 1 GiB; from 128 KiB to under 4 GiB. */
   readonly maxMessageBytes?: number | undefined
-  /** How much of the peer's memory received arrays may hold, past which they are copies. Default 256 MiB. */
+  /** How much of the peer's memory received arrays may hold, past which they are copies. Default: the session's. */
   readonly maxBorrowedBytes?: number | undefined
 }
 
@@ -52,12 +52,13 @@ export const caller: Effect.Effect<Option.Option<Session>> = Effect.map(CallerSe
 
 /**
  * Gives a received array's shared memory back now, in place of the garbage collector, and empties every view of it.
- * It does nothing to any other array, so treat the array as gone either way.
+ * It is your word that nothing still uses the bytes, not even a socket's unfinished write. It does nothing to any other
+ * array, so treat the array as gone either way.
  *
  * @category combinators
  * @since 0.1.0
  */
-export const release = (bytes: Uint8Array): Effect.Effect<void> => Effect.sync(() => Keeper.release(bytes.buffer))
+export const release = (bytes: Uint8Array): Effect.Effect<void> => Effect.sync(() => releaseArray(bytes))
 
 const protocols = loadOnUse("effect/rpc", () => import("./internal/rpc/protocols.ts"))
 

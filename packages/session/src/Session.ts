@@ -186,6 +186,11 @@ export interface Options<Metadata extends Capnp.Any = NoMetadata> extends Omit<P
    */
   readonly arenaLimit?: number | undefined
   /**
+   * How much of the peer's memory the unreleased messages and arrays of one channel may pin, past which they are copies.
+   * By default all channels of a thread share 256 MiB. With 0, every array is a copy and no collection is asked for.
+   */
+  readonly maxBorrowedBytes?: number | undefined
+  /**
    * How long the peer may be frozen. A blocked event loop does not count. Default 5 seconds; pings come every 2. In a
    * peer without the addon it does count, so for such a peer there is no default.
    */

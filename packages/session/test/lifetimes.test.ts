@@ -27,9 +27,8 @@ const open = (ofB?: Options, ofServer: Parameters<typeof sessionPair>[2] = {}) =
     return { ...pair, a, b, used, returned, closeB: Scope.close(scopeOfB, Exit.void) }
   })
 
-const assertReleased = (message: Message, view: Uint8Array) =>
+const assertEnded = (message: Message) =>
   Effect.gen(function* () {
-    assert.strictEqual(view.length, 0)
     assert.throws(() => bytesIn(message), CapnpError.MessageReleased)
     assert.throws(() => numberIn(message), CapnpError.MessageReleased)
     assert.strictEqual(yield* tagOf(message.value), "MessageReleased")
@@ -46,7 +45,8 @@ describe("A large message on the fast path", () => {
       yield* Effect.all([message.release, message.release, returned])
       yield* a.send(bytes(2, LARGE))
       assertBytes(yield* b.receive, 2, LARGE)
-      yield* assertReleased(message, view)
+      yield* assertEnded(message)
+      assert.lengthOf(view, 0)
       assert.deepStrictEqual(copy, bytes(1, LARGE))
       assert.strictEqual(yield* tagOf(b.send(message)), "MessageReleased")
       yield* message.respond(note(0))
@@ -54,29 +54,28 @@ describe("A large message on the fast path", () => {
   )
 
   for (const outcome of ["returns", "fails", "is interrupted"]) {
-    it.live(`is released when its handler ${outcome}`, () =>
+    it.live(`goes back at once when its handler ${outcome}, if no array was taken`, () =>
       Effect.gen(function* () {
         const { a, b, returned } = yield* open()
-        let seen: [Message, Uint8Array] | undefined
+        let seen: Message | undefined
         const rest = { returns: Effect.void, fails: Effect.fail("no") }[outcome] ?? Effect.interrupt
-        const keep = (message: Message) => Effect.sync(() => (seen = [message, bytesIn(message)]))
+        const keep = (message: Message) => Effect.sync(() => (seen = message))
         yield* fork(b.handle({ Bytes: (message) => Effect.andThen(keep(message), rest) }, { concurrency: 2 }))
         yield* a.send(bytes(1, LARGE))
         yield* returned
-        yield* assertReleased(...seen!)
+        yield* assertEnded(seen!)
       }),
     )
   }
 
   for (const whose of ["channel", "session"]) {
-    it.live(`is released with its ${whose}'s Scope, whether taken, waiting or unread`, () =>
+    it.live(`goes back with its ${whose}'s Scope, whether taken, waiting or unread`, () =>
       Effect.gen(function* () {
         const { a, b, returned, closeB, close } = yield* open({ maxUnclaimed: 1 })
         yield* Effect.forEach(range(4), (number) => a.send(bytes(number, LARGE)))
         const message = yield* b.receive
-        const view = bytesIn(message)
         yield* whose === "channel" ? closeB : close(0)
-        yield* assertReleased(message, view)
+        yield* assertEnded(message)
         yield* returned
       }),
     )

@@ -6,7 +6,6 @@ import { startScript } from "../../../test/support/child.ts"
 import { seeded } from "../../../test/support/random.ts"
 import { resourceCounts } from "../../../test/support/resources.ts"
 import { IpcClient, IpcRpc } from "../src/index.ts"
-import { HELLO } from "../src/internal/rpc/frames.ts"
 import { clientOver, inMemory, isFilled, Refused, serverLayer, Service, until } from "./rpcSupport.ts"
 import { freshApp } from "./support.ts"
 
@@ -162,6 +161,7 @@ describe("RPC", () => {
         IpcClient.IpcClient.use(({ session }) => session),
         context,
       )
+      const HELLO = new Uint8Array(Buffer.from("eRPC\x01"))
       const part = (kind: number, length: number) => new Uint8Array(Uint32Array.of(kind, length, 99, 0).buffer)
       for (const frames of [
         [Buffer.from("hello")],

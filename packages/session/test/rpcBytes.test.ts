@@ -3,7 +3,7 @@ import { Chunk, Context, Effect, Exit, Layer, Option, Schema, SchemaGetter } fro
 import { RpcClient } from "effect/rpc"
 import { seeded } from "../../../test/support/random.ts"
 import { IpcMemory, IpcRpc } from "../src/index.ts"
-import { type Message, readCopy, Writer } from "../src/internal/rpc/envelope.ts"
+import { type Message, readMessage, Writer } from "../src/internal/rpc/envelope.ts"
 import type { Body } from "../src/internal/rpc/largeBytes.ts"
 import { inMemory, isFilled } from "./rpcSupport.ts"
 
@@ -102,12 +102,12 @@ it("reads an envelope back, and throws only a RangeError at a damaged one", () =
   for (const message of [request, { _tag: "Exit", requestId: 2 ** 40, exit: small } as const]) {
     writer.write(message)
     const bytes = new Uint8Array(writer.bytes.subarray(0, writer.end))
-    assert.deepStrictEqual(readCopy(bytes, 0, bytes.length), message)
+    assert.deepStrictEqual(readMessage({ bytes: Buffer.from(bytes), start: 0, length: bytes.length }), message)
     for (let round = 0; round < 2000; round++) {
       const damaged = bytes.slice()
       damaged[random.int(0, Math.min(40, bytes.length - 1))] = random.int(0, 255)
       try {
-        readCopy(damaged, 0, random.int(1, bytes.length))
+        readMessage({ bytes: Buffer.from(damaged), start: 0, length: random.int(1, bytes.length) })
       } catch (error) {
         assert.instanceOf(error, RangeError)
       }

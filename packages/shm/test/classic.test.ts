@@ -146,11 +146,13 @@ describe("hazards of named pools", () => {
       const block = arena.allocateSegment(1)
       block.bytes[block.start] = 1
       yield* owner.prepare([block])
-      const loan = borrower.borrow(block.poolId, block.start, 1)
+      const { borrowing } = borrower
+      const borrow = () => borrowing.borrow(borrowing.beginObject(), block.poolId, block.start, 1)
+      const loan = borrow()
       const view = loan.view(Uint8Array, loan.start, 1)
       truncateSync(`/dev/shm/${block.pool.name}`, 0)
       expect([view[0], loan.bytes[loan.start], block.bytes[block.start]]).toEqual([0, 0, 0])
-      expect(() => borrower.borrow(block.poolId, block.start, 1)).toThrow(/was truncated/)
+      expect(borrow).toThrow(/was truncated/)
     }),
   )
 

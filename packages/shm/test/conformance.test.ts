@@ -277,10 +277,10 @@ describe.each(Object.entries(kinds))("a %s arena", (kind, make) => {
       const { arena, borrow, lend } = yield* Scope.provide(make(MiB), scope)
       const block = yield* arena.allocate(100)
       const borrowed = yield* borrow(Layout.bytes, yield* lend(block))
-      const views = [block.value, borrowed.value]
+      const views = [block.value.fill(7), borrowed.value]
       yield* Scope.close(scope, Exit.void)
       yield* settle
-      expect(views.map((view) => view.length)).toEqual([0, 0])
+      expect(views.map((view) => view.at(-1))).toEqual([undefined, kind === "classic" ? undefined : 7])
       expect((yield* Effect.flip(arena.allocate(1)))._tag).toBe("Released")
       expect(resourceCounts()).toEqual(before)
       expect(readdirSync("/dev/shm").filter((name) => name.startsWith(prefix))).toEqual([])

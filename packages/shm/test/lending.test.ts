@@ -1,6 +1,6 @@
 import { settle } from "#core/internal"
 import { native } from "#native"
-import { type Block, Keeper, LendingArena, type LendingArenaOptions } from "../src/internal/index.ts"
+import { type Block, Holdings, LendingArena, type LendingArenaOptions } from "../src/internal/index.ts"
 import { assert, describe, expect, it, vi } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
 import { seeded } from "../../../test/support/random.ts"
@@ -22,17 +22,22 @@ const viewOf = (region: Pick<Block, "view" | "start" | "length">) =>
 const setUp = Effect.fnUntraced(function* (options?: LendingArenaOptions) {
   const arena = yield* arenaOf(options)
   const pair = yield* lendingPair()
+  const borrow = (poolId: number, start: number, length: number) => {
+    const memory = pair.borrower.borrowing.beginObject()
+    const region = pair.borrower.borrowing.borrow(memory, poolId, start, length)
+    return { start, length, view: region.view.bind(region), release: () => memory.release() }
+  }
   const pass = Effect.fnUntraced(function* (block: Block) {
     yield* pair.owner.prepare([block])
     pair.owner.lend(block)
-    return pair.borrower.borrow(block.poolId, block.start, block.length)
+    return borrow(block.poolId, block.start, block.length)
   })
   const filled = (size: number, byte: number) => {
     const block = arena.allocateSegment(size)
     block.bytes.fill(byte, block.start, block.start + block.length)
     return block
   }
-  return { arena, pass, filled, ...pair }
+  return { arena, borrow, pass, filled, ...pair }
 })
 
 const collectUntil = Effect.fnUntraced(function* (done: () => boolean) {
@@ -116,8 +121,13 @@ describe("a lending arena", () => {
       const block = filled(MiB, 1)
       const loan = yield* pass(block)
       block.release()
-      const waiting = yield* Effect.forkChild(arena.awaitSegment(PAGE))
-      expect((yield* Effect.flip(arena.awaitSegment(2 * MiB)))._tag).toBe("ArenaFull")
+      const awaitSegment = (size: number) =>
+        arena.whenRoom(
+          () => arena.allocateSegment(size),
+          (once) => once,
+        )
+      const waiting = yield* Effect.forkChild(awaitSegment(PAGE))
+      expect((yield* Effect.flip(awaitSegment(2 * MiB)))._tag).toBe("ArenaFull")
       yield* settle
       expect(waiting.pollUnsafe()).toBeUndefined()
       loan.release()
@@ -190,8 +200,9 @@ describe("lending", () => {
       const [loan, other] = [yield* pass(large), yield* pass(small)]
       viewOf(loan)
       loan.release()
-      const keeper = new Keeper(borrower.borrowing, Infinity)
-      const view = kind === "loan" ? viewOf(other) : keeper.keep(small.poolId, small.start, small.length)
+      const memory = borrower.borrowing.beginMessage(new Holdings())
+      borrower.borrowing.borrow(memory, small.poolId, small.start, small.length)
+      const view = kind === "loan" ? viewOf(other) : memory.intoArray()
       view[0] = 9
       yield* settle
       expect(view[0]).toBe(9)
@@ -239,27 +250,6 @@ describe("lending", () => {
     }),
   )
 
-  it.live("lets a view, and nothing else, keep its holder alive", () =>
-    Effect.gen(function* () {
-      const { arena, filled, pass } = yield* setUp()
-      const block = filled(PAGE, 1)
-      const loan = yield* pass(block)
-      block.release()
-      const registry = new FinalizationRegistry(() => loan.release())
-      const views = yield* Effect.sync(() => {
-        const holder = {}
-        registry.register(holder, undefined)
-        return [viewOf(loan.heldBy(holder))]
-      })
-      let rounds = 0
-      yield* collectUntil(() => ++rounds > 3)
-      expect(views[0]![0]).toBe(1)
-      views.pop()
-      yield* collectUntil(() => arena.used === 0)
-      expect(registry).toBeDefined()
-    }),
-  )
-
   it.live("takes loans back from a peer that has gone, but not from one that may still read", () =>
     Effect.gen(function* () {
       for (const gone of [true, false]) {
@@ -291,19 +281,23 @@ describe("lending", () => {
 
   it.live("refuses forged returns, handles and pools", () =>
     Effect.gen(function* () {
-      const { borrower, filled, owner, pass } = yield* setUp()
+      const { borrow, borrower, filled, owner, pass } = yield* setUp()
       const block = filled(PAGE, 1)
       yield* pass(block)
       expect(owner.loanReturned(block.poolId, block.start + 16)?._tag).toBe("LendingFailed")
       expect(owner.loanReturned(block.poolId, block.start)).toBeUndefined()
       expect(owner.loanReturned(block.poolId, block.start)?._tag).toBe("LendingFailed")
-      expect(() => borrower.borrow(block.poolId + 1, 0, 1)).toThrow(/has not lent pool/)
-      expect(() => borrower.borrow(block.poolId, block.pool.size, 1)).toThrow(/in a pool of/)
+      expect(() => borrow(block.poolId + 1, 0, 1)).toThrow(/has not lent pool/)
+      expect(() => borrow(block.poolId, block.pool.size, 1)).toThrow(/in a pool of/)
       const before = resourceCounts().descriptors
       const copy = () => native.duplicate(block.pool.fd)
-      expect(borrower.poolAnnounced(1, 9999, PAGE, native.createMemfd("loose", PAGE))?.message).toMatch(/sealed/)
-      expect(borrower.poolAnnounced(1, 9999, block.pool.size + 1, copy())?.message).toMatch(/announced with/)
-      expect(borrower.poolAnnounced(1, block.poolId, PAGE, copy())?.message).toMatch(/twice/)
+      expect(
+        borrower.borrowing.addPool({ arenaId: 1, id: 9999, size: PAGE }, native.createMemfd("loose", PAGE))?.message,
+      ).toMatch(/sealed/)
+      expect(borrower.borrowing.addPool({ arenaId: 1, id: 9999, size: block.pool.size + 1 }, copy())?.message).toMatch(
+        /announced with/,
+      )
+      expect(borrower.borrowing.addPool({ arenaId: 1, id: block.poolId, size: PAGE }, copy())?.message).toMatch(/twice/)
       expect(resourceCounts().descriptors).toBe(before)
     }),
   )

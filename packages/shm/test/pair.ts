@@ -18,15 +18,15 @@ export const lendingPair = (options: LendingOptions = {}) =>
         if (inboxes[side]!.push(message) === 1) setImmediate(deliver, side)
       }
       const link = (us: number, them: number): Link => ({
-        announcePool: (arenaId, pool) => {
+        announcePool: (arenaId, pool, terms) => {
           const fdOrName = pool.name ?? native.duplicate(pool.fd)
           post(them, () => {
-            const error = sides[them]!.poolAnnounced(arenaId, pool.id, pool.size, fdOrName)
+            const error = sides[them]!.borrowing.addPool({ arenaId, id: pool.id, size: pool.size, terms }, fdOrName)
             post(us, () => sides[us]!.poolAccepted(pool.id, error === undefined))
             return error
           })
         },
-        removePool: (_, poolId) => post(them, () => sides[them]!.poolRemoved(poolId)),
+        removePool: (_, poolId) => post(them, () => sides[them]!.borrowing.removePool(poolId)),
         returnLoan: (_, poolId, offset) => post(them, () => sides[them]!.loanReturned(poolId, offset)),
         drain: () => deliver(us),
       })

@@ -19,7 +19,6 @@
  * @since 0.1.0
  */
 import type { Capnp, CapnpError } from "#capnp"
-import { heapAllocator } from "#capnp/internal"
 import type { NativeHandle, StructuredError, SystemError, TransportError } from "#core"
 import type { Arena, ShmError } from "#shm"
 import { lendingArenaOf } from "#shm/internal"
@@ -28,11 +27,12 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import * as Building from "./internal/structured/Built.ts"
-import { inArena } from "./internal/structured/Draft.ts"
+import { inArena, inHeap } from "./internal/structured/Draft.ts"
 import { openAs } from "./internal/pipe/nickname.ts"
 import { makePipe } from "./internal/pipe/Port.ts"
 import { builtInPorts, portsOf } from "./internal/pipe/portsOf.ts"
-import { openEndpoint, publish } from "./internal/structured/open.ts"
+import { openEndpoint } from "./internal/structured/open.ts"
+import { publish } from "./internal/structured/publish.ts"
 import type * as Pipe from "./Pipe.ts"
 
 /**
@@ -308,7 +308,7 @@ export const make = <T extends Capnp.Any>(
 ): Effect.Effect<StructuredChannel<T>, TransportError.InvalidArgument, Scope.Scope> =>
   Effect.flatMap(portsOf(channel, options?.nickname), ({ blobs, handles }) => {
     const pipe = builtInPorts(channel) === undefined ? makePipe(blobs, handles) : channel
-    const open = Effect.map(openEndpoint(pipe, type, options), (endpoint) => publish<T>(endpoint, pipe))
+    const open = Effect.map(openEndpoint(pipe, type, options), (endpoint) => publish(endpoint, pipe))
     return openAs("StructuredChannel.make", options?.nickname ?? channel.nickname, open)
   })
 
@@ -337,9 +337,5 @@ export const build = <T extends Capnp.Any, E = never, R = never>(
   options?: { readonly arena?: Arena.Arena | undefined },
 ): Effect.Effect<Built<T>, BuildError | E, R | Scope.Scope> => {
   const arena = options?.arena && lendingArenaOf(options.arena)
-  return Building.build(
-    type,
-    arena === undefined ? (min, used) => heapAllocator.allocate(min, used) : inArena(arena),
-    recipe,
-  )
+  return Building.build(type, arena === undefined ? inHeap : inArena(arena), recipe)
 }

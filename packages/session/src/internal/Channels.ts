@@ -8,6 +8,7 @@ import * as Scope from "effect/Scope"
 import type { SessionChannel, SessionEnd } from "../Session.ts"
 import type { Config } from "./config.ts"
 import type { QueueNames } from "./masterSchema.ts"
+import { type Memory } from "./memory/Memory.ts"
 
 /** One session, as far as names go. */
 export type Owner = Required<Omit<SharedName.Owner, "type">> & {
@@ -24,9 +25,13 @@ export interface Terms {
   readonly peer: Credentials.Credentials
   readonly token: Transport.Token
   readonly fastPath: boolean
+  /** That of the fast path, or 0. */
+  readonly version: number
   /** If either end lacks the addon: each channel is a lane of it, which the end that asks opens. */
   readonly tunnel: Transport.Tunnel | undefined
 }
+
+type ChannelMemory = Pick<Memory, "backing" | "fastPath">
 
 export type ChannelError = SystemError | Transport.QueuePortError
 
@@ -61,16 +66,16 @@ export const socketPair = (
 /** The channels of one session. The server makes their resources, whoever asked. */
 export class Channels {
   readonly #terms: Terms
-  readonly #backing: Transport.MakeBacking
+  readonly #memory: ChannelMemory
   readonly #scope: Scope.Scope
   readonly #open = new Set<ReadonlyArray<Transport.Port>>()
   #count = 0
   #end: SessionEnd | undefined = undefined
 
   /** `scope` should close its children in parallel, so that their deadlines do not add up. */
-  constructor(terms: Terms, backing: Transport.MakeBacking, scope: Scope.Scope) {
+  constructor(terms: Terms, memory: ChannelMemory, scope: Scope.Scope) {
     this.#terms = terms
-    this.#backing = backing
+    this.#memory = memory
     this.#scope = scope
   }
 
@@ -215,15 +220,14 @@ export class Channels {
     ports: ReadonlyArray<Transport.Port>,
     handles: Transport.Port | undefined,
   ): SessionChannel {
-    const { peer, token } = this.#terms
+    const { config, peer, token } = this.#terms
     this.#open.add(ports)
     if (this.#end !== undefined) this.endAll(this.#end)
 
-    const close = (exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> => Scope.close(scope, exit)
+    const { arenaLimit, maxBorrowedBytes } = config
+    const { backing, fastPath } = this.#memory
+    const context = { token, backing, fastPath, arenaLimit, maxBorrowedBytes, scope }
     // A socket pair names its maker at both ends, so the peer is the one that the master channel names.
-    const pipes = Transport.makeChannel(ports[0]!, handles, Effect.succeed(peer))
-    const channel: SessionChannel = { ...pipes, close: close(Exit.void) }
-    Transport.sessionContexts.set(channel, { token, backing: this.#backing, scope, close })
-    return channel
+    return Transport.makeSessionChannel(ports[0]!, handles, peer, context)
   }
 }

@@ -43,6 +43,7 @@ export interface Config {
   readonly maxChannels: number
   readonly fastPath: boolean
   readonly arenaLimit: number | undefined
+  readonly maxBorrowedBytes: number | undefined
   readonly idleMillis: number
   /** Whether the user chose it. */
   readonly hasIdleTimeout: boolean
@@ -167,6 +168,8 @@ export const configOf = (
     maxChannels: integer("maxChannels", options.maxChannels ?? 1024, 0),
     fastPath: flag("fastPath", options.fastPath ?? true) && ringsAreSupported(),
     arenaLimit: options.arenaLimit === undefined ? undefined : integer("arenaLimit", options.arenaLimit, 1),
+    maxBorrowedBytes:
+      options.maxBorrowedBytes === undefined ? undefined : integer("maxBorrowedBytes", options.maxBorrowedBytes, 0),
     idleMillis: millis("idleTimeout", options.idleTimeout ?? 5000, 2500),
     hasIdleTimeout: options.idleTimeout !== undefined,
     logInMillis: millis("logInTimeout", options.logInTimeout ?? 60_000, 1),

@@ -2,7 +2,7 @@ import { CapnpError } from "#capnp"
 import { type SystemError, TransportError } from "#core"
 import { catchThrown, OwnedHandle } from "#core/internal"
 import type { StructuredChannel } from "#transport"
-import { makePipe, openEndpoint, publish, type Token } from "#transport/internal"
+import { openControlChannel, type Token } from "#transport/internal"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Queue from "effect/Queue"
@@ -37,35 +37,35 @@ export const openMaster = Effect.fnUntraced(function* (
   config: Config,
 ): Effect.fn.Return<Master, SystemError, Scope.Scope> {
   const { port, resource } = line
-  const pipe = makePipe(port, port)
-  const logIn = role === "client" ? { role } : { role, expect: "logInReq" }
-  const endpoint = yield* Effect.orDie(openEndpoint(pipe, MasterBody, { logIn, maxMessageBytes: MAX_MESSAGE_BYTES }))
-  const failure = line.startPings()
-  if (failure !== undefined) return yield* failure
-  if (role === "server") line.expectPings()
-
   const inbound = yield* Queue.bounded<MasterMessage, SessionEnd>(
     MAX_BACKLOG + config.channels + config.maxInitChannels,
   )
   const listeners: Array<(end: SessionEnd) => void> = [(end) => Queue.failCauseUnsafe(inbound, Cause.fail(end))]
-  endpoint.onMessage = (message) => {
-    if (Queue.offerUnsafe(inbound, message as unknown as MasterMessage)) return
-    endpoint.abort(new TransportError.ProtocolViolation({ resource, detail: "it flooded the master channel" }))
-  }
-  endpoint.onEnd = (end) => listeners.forEach((listener) => listener(end))
-  // It may have been read already, if this fiber was made to yield on the way here.
-  for (const message of endpoint.inbox.rest.clear()) endpoint.onMessage(message)
-  if (endpoint.inbox.end !== undefined) endpoint.onEnd(endpoint.inbox.end)
+  let ended: SessionEnd | undefined
+  const logIn = role === "client" ? { role } : { role, expect: "logInReq" }
+  const options = { logIn, maxMessageBytes: MAX_MESSAGE_BYTES }
+  const { abort, channel, token } = yield* openControlChannel(port, MasterBody, options, (control) => ({
+    onMessage: (message) => {
+      if (Queue.offerUnsafe(inbound, message)) return
+      control.abort(new TransportError.ProtocolViolation({ resource, detail: "it flooded the master channel" }))
+    },
+    onEnd: (end) => {
+      ended = end
+      for (const listener of listeners) listener(end)
+    },
+  }))
+  const failure = line.startPings()
+  if (failure !== undefined) return yield* failure
+  if (role === "server") line.expectPings()
   return {
     resource,
-    channel: publish(endpoint, pipe),
+    channel,
     next: Queue.take(inbound),
-    token: () => endpoint.authenticator.token,
-    onEnd: (listener) =>
-      endpoint.inbox.end === undefined ? void listeners.push(listener) : listener(endpoint.inbox.end),
+    token,
+    onEnd: (listener) => (ended === undefined ? void listeners.push(listener) : listener(ended)),
     expectPings: line.expectPings,
     tunnel: line.tunnel,
-    abort: (end) => endpoint.abort(end),
+    abort,
     hangUp: line.hangUp,
   }
 })

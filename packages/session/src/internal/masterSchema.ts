@@ -7,7 +7,7 @@ import { type Fields, struct, union } from "./schema.ts"
 const MAGIC = 0x6370697463666665n
 /** Far past the last field of the log-in messages, where C++ never looks and later versions are unlikely to reach. */
 const EXTENSION_POINTER = 31
-export const FAST_PATH_VERSION = 1
+export const FAST_PATH_VERSION = 2
 
 /** What two effect-ipc processes tell each other at log-in. */
 export interface Extension {

@@ -1,4 +1,4 @@
-import { attempt } from "#core/internal"
+import { attempt, settle } from "#core/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { AllocateError, Arena, BorrowError, ClassicArena, LendError, Shared } from "../Arena.ts"
@@ -7,7 +7,7 @@ import { ArenaFull, InvalidUse } from "../ShmError.ts"
 import { ClassicPool } from "./classic/ClassicPool.ts"
 import { borrowClassic, ClassicSpace } from "./classic/ClassicSpace.ts"
 import { classicHandle, handleData } from "./handle.ts"
-import { LendingArena } from "./lending/LendingArena.ts"
+import { LendingArena, type LendingArenaOptions } from "./lending/LendingArena.ts"
 import { OwnedSpace } from "./lending/spaces.ts"
 import { type Codec, codecOf } from "./objects/Codec.ts"
 import { inScope, SharedObject, spaceOf } from "./objects/SharedObject.ts"
@@ -102,3 +102,13 @@ export const classicPoolOf = (arena: Arena): ClassicPool | undefined => {
 /** Undefined for an object of a lending arena. */
 export const classicPoolAround = (shared: Shared<unknown>): ClassicPool | undefined =>
   shared instanceof SharedObject && shared.space instanceof ClassicSpace ? shared.space.pool : undefined
+
+export const scopedArena = (options: LendingArenaOptions): Effect.Effect<LendingArena, never, Scope.Scope> =>
+  Effect.acquireRelease(
+    Effect.sync(() => new LendingArena(options)),
+    (arena) => {
+      const hadPools = arena.usage.pools > 0
+      arena.close()
+      return hadPools ? settle : Effect.void
+    },
+  )

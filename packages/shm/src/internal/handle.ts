@@ -8,3 +8,6 @@ export const handleData = (handle: Uint8Array, size: number, resource: string): 
 
 /** SHM-classic's handle: the object's offset in its pool. */
 export const classicHandle = (offset: number): Uint8Array => new Uint8Array(Uint32Array.of(offset, 0).buffer)
+
+/** SHM-jemalloc's handle: the arena, the pool and the offset. */
+export const LENDING_HANDLE_BYTES = 12

@@ -20,17 +20,18 @@ export const bufferOrThrow = (result: ArrayBuffer | number, resource: string): A
   throw result === -errno.ENOTSUP ? new Unsupported({ resource }) : systemError(result, "mmap", resource)
 }
 
-/** A whole pool, mapped. It never reaches a user. */
+/** A pool, mapped. It never reaches a user. */
 export class Mapping {
   readonly buffer: ArrayBuffer
   readonly data: DataView
   readonly bytes: Buffer
   readonly size: number
   readonly resource: string
+  #anchor: ArrayBuffer | undefined = undefined
 
   /** Throws a MapError. */
-  constructor(fd: number, size: number, access: Access, resource: string) {
-    this.buffer = bufferOrThrow(native.map(fd, size, access), resource)
+  constructor(fd: number, size: number, access: Access, resource: string, offset = 0) {
+    this.buffer = bufferOrThrow(native.map(fd, size, access, offset), resource)
     this.data = new DataView(this.buffer)
     this.bytes = Buffer.from(this.buffer)
     this.size = size
@@ -47,7 +48,14 @@ export class Mapping {
     return native.wasTruncated(this.buffer) === 1
   }
 
+  /** Whatever holds this keeps the mapping's addresses valid, though not its contents, after `close`. */
+  get anchor(): ArrayBuffer {
+    return (this.#anchor ??= bufferOrThrow(native.view(this.buffer, 0, 1), this.resource))
+  }
+
   close(): void {
+    if (this.#anchor !== undefined && native.countViews(this.buffer) === 0) native.leaveFile(this.buffer)
+    this.#anchor = undefined
     native.detach(this.buffer)
   }
 }

@@ -151,6 +151,7 @@ export const admit: (
         tunnel,
         token: master.token(),
         fastPath: version > 0,
+        version,
       } as const
       const [ours, link] = terms.fastPath && provider.needsLink ? yield* socketPair(resource) : []
       const appArena = yield* host.appArena(clientApp)

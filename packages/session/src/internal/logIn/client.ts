@@ -90,6 +90,7 @@ export const logIn: (
     tunnel,
     token: master.token(),
     fastPath: version > 0,
+    version,
   } as const
   const memory = yield* provider.open({ ...terms, master, appArena: undefined, takeLink: () => takeDescriptor(answer) })
   const channels = yield* makeChannels(terms, memory)

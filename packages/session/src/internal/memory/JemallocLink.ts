@@ -1,8 +1,8 @@
 // SHM-jemalloc's lending protocol, over a structured channel of its own.
 import { TransportError } from "#core"
-import { Lending, type LendingOptions, type Link, type PoolDescription } from "#shm/internal"
+import { type ArenaTerms, Lending, type LendingOptions, type Link, type PoolDescription } from "#shm/internal"
 import type { StructuredChannel } from "#transport"
-import { makePipe, openEndpoint, type Port, printToken, publish, type Token } from "#transport/internal"
+import { type ControlChannel, openControlChannel, type Port, printToken, type Token } from "#transport/internal"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as MutableList from "effect/MutableList"
@@ -23,10 +23,8 @@ export class JemallocLink implements Link {
   readonly #onBroken: (error: StructuredChannel.ChannelEnd) => void
   readonly #arenas = new Set<number>()
   readonly #backlog = MutableList.make<Effect.Effect<void, Error>>()
-  #channel!: StructuredChannel.StructuredChannel<LendingBody>
+  #control: ControlChannel<LendingBody> | undefined = undefined
   #sender: Fiber.Fiber<void> | undefined = undefined
-  #read = (): void => {}
-  #break = (_detail: string): void => {}
 
   /** The peer may lend only pools whose names have one of the prefixes: we could open others that it cannot. */
   constructor(
@@ -41,25 +39,12 @@ export class JemallocLink implements Link {
 
   /** From here on it answers the peer by itself, and does not keep the process alive. */
   connect(port: Port, token: Token): Effect.Effect<void, never, Scope.Scope> {
-    const pipe = makePipe(port, undefined)
     const options = { token: printToken(token), maxMessageBytes: MAX_MESSAGE_BYTES }
-    return Effect.map(Effect.orDie(openEndpoint(pipe, LendingBody, options)), (endpoint) => {
-      this.#channel = publish(endpoint, pipe)
-      this.#break = (detail) =>
-        endpoint.abort(new TransportError.ProtocolViolation({ resource: endpoint.resource, detail }))
-      this.#read = () => {
-        port.inlet.poll()
-        endpoint.read()
-      }
-      endpoint.onMessage = (message) => this.#receive(message as unknown as Message)
-      endpoint.onEnd = (end) => {
-        // The peer closes this channel only once it has released everything, or by dying.
-        if (end._tag === "ReceivesFinishedCannotReceive" || end._tag === "ConnectionLost") this.lending.peerGone()
-        else if (end._tag !== "ObjectShutdownAbortedCompletionHandler") this.#onBroken(end)
-      }
-      for (const message of endpoint.inbox.rest.clear()) endpoint.onMessage(message)
-      if (endpoint.inbox.end !== undefined) endpoint.onEnd(endpoint.inbox.end)
+    const opening = openControlChannel(port, LendingBody, options, (control) => {
+      this.#control = control
+      return { onMessage: (message) => this.#receive(message), onEnd: (end) => this.#onEnd(end) }
     })
+    return Effect.asVoid(opening)
   }
 
   /** Whether the peer took it. */
@@ -67,8 +52,9 @@ export class JemallocLink implements Link {
     return this.#ask({ _tag: "lendArena", lendArena: { arenaId } })
   }
 
-  announcePool(arenaId: number, { id, name, size }: PoolDescription): void {
-    this.#ask({ _tag: "lendPool", lendPool: { arenaId, poolId: id, name: name!, size } }).pipe(
+  announcePool(arenaId: number, { id, name, size }: PoolDescription, { limit }: ArenaTerms): void {
+    const limitKiB = Math.min(Math.ceil(limit / 1024), 2 ** 32 - 1)
+    this.#ask({ _tag: "lendPool", lendPool: { arenaId, poolId: id, name: name!, size, limitKiB } }).pipe(
       Effect.catchCause(() => Effect.succeed(false)),
       Effect.map((accepted) => this.lending.poolAccepted(id, accepted)),
       Effect.runFork,
@@ -76,27 +62,40 @@ export class JemallocLink implements Link {
   }
 
   removePool(arenaId: number, poolId: number): void {
-    this.#post(this.#channel.send({ _tag: "removePool", removePool: { arenaId, poolId } }))
+    this.#post(this.#control!.channel.send({ _tag: "removePool", removePool: { arenaId, poolId } }))
   }
 
   returnLoan(arenaId: number, poolId: number, offset: number): void {
-    this.#post(this.#channel.send({ _tag: "returnObject", returnObject: { arenaId, poolId, offset } }))
+    this.#post(this.#control!.channel.send({ _tag: "returnObject", returnObject: { arenaId, poolId, offset } }))
   }
 
   drain(): void {
-    this.#read()
+    this.#control?.poll()
   }
 
   /** Takes in the last returns, and makes ours. The result waits until those have been written. */
   close(): Effect.Effect<void> {
     const { lending } = this
-    for (let before = Infinity; lending.outstanding.lent < before; this.drain()) before = lending.outstanding.lent
+    for (let before = Infinity; lending.lent < before; this.drain()) before = lending.lent
     lending.close()
     return this.#sender === undefined ? Effect.void : Fiber.join(this.#sender)
   }
 
+  #break(detail: string): void {
+    this.#control?.abort(new TransportError.ProtocolViolation({ resource: this.lending.resource, detail }))
+  }
+
+  #onEnd(end: StructuredChannel.ChannelEnd): void {
+    // The peer closes this channel only once it has released everything, or by dying.
+    if (end._tag === "ReceivesFinishedCannotReceive" || end._tag === "ConnectionLost") this.lending.peerGone()
+    else if (end._tag !== "ObjectShutdownAbortedCompletionHandler") this.#onBroken(end)
+  }
+
   #ask(request: Content): Effect.Effect<boolean, StructuredChannel.RequestError> {
-    return Effect.map(this.#channel.request(request, { expect: "response" }), ({ body }) => body.response.success)
+    return Effect.map(
+      this.#control!.channel.request(request, { expect: "response" }),
+      ({ body }) => body.response.success,
+    )
   }
 
   #post(send: Effect.Effect<void, Error>): void {
@@ -134,12 +133,13 @@ export class JemallocLink implements Link {
         return size < MAX_ARENAS && this.#arenas.add(body.lendArena.arenaId).size > size
       }
       case "lendPool": {
-        const { arenaId, name, poolId, size } = body.lendPool
+        const { arenaId, limitKiB, name, poolId, size } = body.lendPool
+        const terms = limitKiB === 0 ? undefined : { limit: limitKiB * 1024, endsWithSession: false }
         const isPeers = this.#arenas.has(arenaId) && this.#poolPrefixes.some((prefix) => name.startsWith(prefix))
-        return isPeers && lending.poolAnnounced(arenaId, poolId, size, name) === undefined
+        return isPeers && lending.borrowing.addPool({ arenaId, id: poolId, size, terms }, name) === undefined
       }
       case "removePool":
-        lending.poolRemoved(body.removePool.poolId)
+        lending.borrowing.removePool(body.removePool.poolId)
         return undefined
       case "returnObject":
         return lending.loanReturned(body.returnObject.poolId, body.returnObject.offset)?.message

@@ -1,5 +1,5 @@
 import type { Arena } from "#shm"
-import type { MakeBacking } from "#transport/internal"
+import { type FastPath, type MakeBacking } from "#transport/internal"
 import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { LogInError, Session } from "../../Session.ts"
@@ -10,6 +10,8 @@ import type { Master } from "../master.ts"
 /** One side's shared memory in one session. */
 export interface Memory extends Pick<Session, "lend" | "borrow"> {
   readonly backing: MakeBacking
+  /** Set if it lends memfd arenas. */
+  readonly fastPath?: FastPath
   readonly arena: Arena.Arena
   readonly appArena: Arena.Arena | undefined
   /** Runs after the init channels, and the session is open when it is done. */

@@ -1,7 +1,8 @@
 // The lending protocol of the fast path, over a ring of its own so that no full channel can hold up a return.
 import { native } from "#native"
 import { TransportError } from "#core"
-import { Lending, type LendingOptions, type Link, type PoolDescription } from "#shm/internal"
+import { clearTimeout, queueMicrotask, setTimeout } from "#core/internal"
+import { type ArenaTerms, Lending, type LendingOptions, type Link, type PoolDescription } from "#shm/internal"
 import type { Pipe } from "#transport"
 import { closeDescriptors, type Descriptors, type Port } from "#transport/internal"
 
@@ -9,6 +10,8 @@ const ANNOUNCE = 1
 const ANSWER = 2
 const REMOVE = 3
 const RETURN = 4
+const SHARED_ARENA = 5
+const SESSION_ARENA = 6
 const RECORD_BYTES = 16
 
 /** An owner takes returns whenever it allocates, so its doorbell can wait this long and be rung once for many. */
@@ -23,20 +26,25 @@ export class RingLink implements Link {
   readonly lending: Lending
   readonly #port: Port
   readonly #onBroken: (error: Pipe.PipeEnd) => void
+  readonly #hasTerms: boolean
+  /** Those of the pool that the peer announces next. */
+  #terms: ArenaTerms | undefined = undefined
   #bellTimer: NodeJS.Timeout | undefined = undefined
 
-  constructor(port: Port, options: LendingOptions, onBroken: (error: Pipe.PipeEnd) => void) {
+  constructor(port: Port, version: number, options: LendingOptions, onBroken: (error: Pipe.PipeEnd) => void) {
     this.lending = new Lending(this, options)
     this.#port = port
+    this.#hasTerms = version >= 2
     this.#onBroken = onBroken
     port.inlet.consumer = () => this.#listen()
     this.#listen()
   }
 
-  announcePool(_arenaId: number, { id, fd, size }: PoolDescription): void {
+  announcePool(_arenaId: number, { id, fd, size }: PoolDescription, { endsWithSession, limit }: ArenaTerms): void {
     const copy = native.duplicate(fd)
-    if (copy < 0) queueMicrotask(() => this.lending.poolAccepted(id, false))
-    else this.#send(ANNOUNCE, id, size, [copy])
+    if (copy < 0) return queueMicrotask(() => this.lending.poolAccepted(id, false))
+    if (this.#hasTerms) this.#send(endsWithSession ? SESSION_ARENA : SHARED_ARENA, id, limit)
+    this.#send(ANNOUNCE, id, size, [copy])
   }
 
   removePool(_arenaId: number, poolId: number): void {
@@ -91,14 +99,20 @@ export class RingLink implements Link {
   #handle(type: number, poolId: number, value: number, descriptors: Descriptors | undefined): string | undefined {
     const { lending } = this
     if (type === ANNOUNCE && descriptors?.length === 1) {
-      const refused = lending.poolAnnounced(0, poolId, value, descriptors[0]!)
+      const refused = lending.borrowing.addPool(
+        { arenaId: 0, id: poolId, size: value, terms: this.#terms },
+        descriptors[0]!,
+      )
+      this.#terms = undefined
       this.#send(ANSWER, poolId, refused === undefined ? 1 : 0)
       return undefined
     }
     closeDescriptors(descriptors)
     if (type === RETURN) return lending.loanReturned(poolId, value)?.message
     if (type === ANSWER) lending.poolAccepted(poolId, value === 1)
-    else if (type === REMOVE) lending.poolRemoved(poolId)
+    else if (type === REMOVE) lending.borrowing.removePool(poolId)
+    else if (this.#hasTerms && (type === SHARED_ARENA || type === SESSION_ARENA))
+      this.#terms = { limit: value, endsWithSession: type === SESSION_ARENA }
     else return "a bad lending record"
     return undefined
   }

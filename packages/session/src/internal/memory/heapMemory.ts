@@ -1,10 +1,10 @@
 import { TransportError } from "#core"
 import { ShmError } from "#shm"
-import { fromLendingArena, type LendingArena, lendingArenaOf } from "#shm/internal"
-import { fastBacking, heapBacking, openRingPort } from "#transport/internal"
+import { fromLendingArena, type LendingArena, lendingArenaOf, scopedArena } from "#shm/internal"
+import { copyingBacking, fastBacking, heapBacking, openRingPort } from "#transport/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { appArenaOf, objectsOver, scopedArena } from "./lendingMemory.ts"
+import { appArenaOf, objectsOver } from "./lendingMemory.ts"
 import type { MemoryProvider } from "./Memory.ts"
 import { RingLink } from "./RingLink.ts"
 
@@ -14,7 +14,7 @@ export const heapMemory: MemoryProvider = {
 
   appArena: (config, _serverNamespace, clientApp) => appArenaOf(config, clientApp),
 
-  open: Effect.fnUntraced(function* ({ appArena, config, fastPath, master, resource, takeLink }) {
+  open: Effect.fnUntraced(function* ({ appArena, config, fastPath, master, resource, takeLink, version }) {
     const common = { appArena, start: Effect.void }
     const arenaFor = (audience: unknown): Effect.Effect<LendingArena, never, Scope.Scope> =>
       scopedArena({ limit: config.arenaLimit, audience, resource: `the arena of ${resource}` })
@@ -26,21 +26,30 @@ export const heapMemory: MemoryProvider = {
       const refuse = (): Effect.Effect<never, ShmError.InvalidUse> =>
         Effect.fail(new ShmError.InvalidUse({ resource, reason }))
       const arena = fromLendingArena(yield* arenaFor({}))
-      return { ...common, backing: heapBacking, arena, lend: refuse, borrow: refuse }
+      // Only effect-ipc speaks through a tunnel, so its messages need not keep to the limits of Flow-IPC's frames.
+      const backing = master.tunnel === undefined ? heapBacking : copyingBacking
+      return { ...common, backing, arena, lend: refuse, borrow: refuse }
     }
 
     const fd = takeLink()
     if (fd === undefined) return yield* new TransportError.ProtocolViolation({ resource, detail: "no lending socket" })
     const port = yield* openRingPort(fd, resource, { ...config.pipe, spinMillis: 0, endOnClose: true })
     const shared = appArena && lendingArenaOf(appArena)
-    const link = new RingLink(port, { resource, audience: shared?.audience }, master.abort)
+    const link = new RingLink(
+      port,
+      version,
+      { resource, audience: shared?.audience, maxBorrowedBytes: config.maxBorrowedBytes },
+      master.abort,
+    )
     master.onEnd(() => link.lending.stopLending())
     const own = yield* arenaFor(link.lending)
     yield* Effect.addFinalizer(() => Effect.sync(() => link.close()))
+    const lent = { lending: link.lending, version }
     return {
       ...common,
+      fastPath: lent,
       ...objectsOver(link.lending),
-      backing: fastBacking(link.lending, { session: own, app: shared ?? own }),
+      backing: fastBacking(lent, { session: own, app: shared ?? own }),
       arena: fromLendingArena(own),
     }
   }, Effect.uninterruptible),

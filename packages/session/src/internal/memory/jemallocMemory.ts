@@ -9,7 +9,7 @@ import { socketPair } from "../Channels.ts"
 import type { Config } from "../config.ts"
 import { takeDescriptor } from "../master.ts"
 import { JemallocLink } from "./JemallocLink.ts"
-import { appArenaOf, objectsOver, scopedArena } from "./lendingMemory.ts"
+import { appArenaOf, objectsOver } from "./lendingMemory.ts"
 import type { MemoryContext, MemoryProvider } from "./Memory.ts"
 
 const poolPrefix = (owner: Omit<SharedName.Owner, "type">): string =>
@@ -61,14 +61,18 @@ export const jemallocMemory: MemoryProvider = {
     const ofSession = SharedName.join(poolPrefix(owner), "")
     const ofApp = SharedName.join(poolPrefix({ ...owner, clientNamespace: undefined }), "")
     const peersPools = role === "server" ? [ofSession] : [ofSession, ofApp]
-    const link = new JemallocLink({ resource, audience: shared?.audience }, peersPools, master.abort)
+    const link = new JemallocLink(
+      { resource, audience: shared?.audience, maxBorrowedBytes: config.maxBorrowedBytes },
+      peersPools,
+      master.abort,
+    )
     const { lending } = link
     master.onEnd(() => lending.stopLending())
 
     // Nobody opens this session's pools from now on, so the names that a dead peer left can go with ours.
     yield* Effect.addFinalizer(() => Shm.removePools((name) => name.startsWith(ofSession)))
     const prefix = role === "server" ? poolPrefix(owner) : SharedName.join(poolPrefix(owner), process.pid)
-    const own = yield* scopedArena({
+    const own = yield* Shm.scopedArena({
       limit: config.arenaLimit,
       audience: lending,
       source: poolsNamed(prefix, config),

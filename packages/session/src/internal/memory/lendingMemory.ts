@@ -1,20 +1,9 @@
 // What the memfd and SHM-jemalloc providers share.
-import { quote, settle } from "#core/internal"
+import { quote } from "#core/internal"
 import * as Shm from "#shm/internal"
 import * as Effect from "effect/Effect"
-import type * as Scope from "effect/Scope"
 import type { Config } from "../config.ts"
 import type { Memory, MemoryProvider } from "./Memory.ts"
-
-export const scopedArena = (options: Shm.LendingArenaOptions): Effect.Effect<Shm.LendingArena, never, Scope.Scope> =>
-  Effect.acquireRelease(
-    Effect.sync(() => new Shm.LendingArena(options)),
-    (arena) => {
-      const hadPools = arena.usage.pools > 0
-      arena.close()
-      return hadPools ? settle : Effect.void
-    },
-  )
 
 export const appArenaOf = (
   config: Config,
@@ -22,7 +11,12 @@ export const appArenaOf = (
   source?: Shm.PoolSource,
 ): ReturnType<MemoryProvider["appArena"]> =>
   Effect.map(
-    scopedArena({ limit: config.arenaLimit, audience: {}, source, resource: `the arena of app ${quote(clientApp)}` }),
+    Shm.scopedArena({
+      limit: config.arenaLimit,
+      audience: {},
+      source,
+      resource: `the arena of app ${quote(clientApp)}`,
+    }),
     Shm.fromLendingArena,
   )
 

@@ -3,7 +3,7 @@ import type { Capnp } from "#capnp"
 import { SessionError, SharedName, TransportError } from "#core"
 import { attempt, takeUnless, Waiters } from "#core/internal"
 import type { StructuredChannel } from "#transport"
-import { duration, nameChannel, printToken, sessionContexts } from "#transport/internal"
+import { duration, nameChannel, printToken, sessionContextOf } from "#transport/internal"
 import type { NonEmptyArray } from "effect/Array"
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
@@ -25,7 +25,7 @@ const MAX_OPENS_IN_FLIGHT = 16
 
 /** Made after the session's memory, so that channels close first and release what they have borrowed. */
 export const makeChannels = (terms: Terms, memory: Memory): Effect.Effect<Channels, never, Scope.Scope> =>
-  Effect.map(Effect.scope, (scope) => new Channels(terms, memory.backing, Scope.forkUnsafe(scope, "parallel")))
+  Effect.map(Effect.scope, (scope) => new Channels(terms, memory, Scope.forkUnsafe(scope, "parallel")))
 
 export interface Parts {
   readonly terms: Terms
@@ -109,7 +109,7 @@ export const establish = Effect.fnUntraced(function* (
     )
     const open = Effect.acquireRelease(
       catchMalformed(openActively(role, master, channels, payload, millis)),
-      (channel, exit) => sessionContexts.get(channel)!.close(exit),
+      (channel, exit) => Scope.close(sessionContextOf(channel)!.scope, exit),
     )
     return yield* nameChannel(yield* opens.withPermit(open), options.nickname)
   })

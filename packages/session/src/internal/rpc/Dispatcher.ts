@@ -7,7 +7,7 @@ import * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
 import type { Client, Disconnected } from "../../IpcClient.ts"
 import type { OpenChannelError } from "../../Session.ts"
-import type { Message, Request, RequestId } from "./envelope.ts"
+import { bodyOf, type Message, type Request, type RequestId } from "./envelope.ts"
 import { type Limits, openWire, type Wire } from "./wire.ts"
 
 export type CallError = Disconnected | OpenChannelError
@@ -24,6 +24,13 @@ interface Line {
   readonly pending: Map<RequestId, number>
 }
 
+/** A call that was made before it could be sent. */
+interface Unsent {
+  readonly clientId: number
+  readonly request: Request
+  sent: Effect.Effect<void, CallError> | undefined
+}
+
 const partings: ReadonlyArray<OpenChannelError["_tag"]> = [
   "ConnectionLost",
   "LowLvlTransportHosedCannotSend",
@@ -36,6 +43,7 @@ const partings: ReadonlyArray<OpenChannelError["_tag"]> = [
 export class Dispatcher {
   readonly #listeners = new Map<number, Listener>()
   readonly #early = new Waiters()
+  readonly #unsent = new Set<Unsent>()
   readonly #client: Client
   readonly #limits: Limits
   readonly #scope: Scope.Scope
@@ -59,15 +67,11 @@ export class Dispatcher {
   send(clientId: number, message: Message): Effect.Effect<void, CallError> {
     const line = this.#line
     if (message._tag === "Request") {
-      // RpcClient listens from a fiber of its own, and an answer can be here before that has started.
-      if (!this.#listeners.has(clientId)) {
-        const listening = this.#early.waitUnless(() => this.#listeners.has(clientId))
-        return Effect.flatMap(listening, () => this.send(clientId, message))
-      }
-      return line === undefined
-        ? Effect.flatMap(this.#open(), (opened) => this.#request(opened, clientId, message))
-        : this.#request(line, clientId, message)
+      const canGo = line !== undefined && this.#unsent.size === 0 && this.#listeners.has(clientId)
+      return canGo ? this.#request(line, clientId, message) : this.#requestLater(clientId, message)
     }
+    if (message._tag === "Interrupt")
+      this.#dropUnsent((call) => call.clientId === clientId && call.request.id === message.requestId)
     // The rest is about a request, and means nothing on another channel than that request's.
     if (!("requestId" in message) || line?.pending.get(message.requestId) !== clientId) return Effect.void
     if (message._tag === "Interrupt") line.pending.delete(message.requestId)
@@ -76,12 +80,14 @@ export class Dispatcher {
 
   listen(clientId: number, listener: Listener): void {
     this.#listeners.set(clientId, listener)
+    this.#sendUnsent()
     this.#early.wakeAll()
   }
 
   /** Stops the server's work for a client that has closed. */
   forget(clientId: number): Effect.Effect<void> {
     this.#listeners.delete(clientId)
+    this.#dropUnsent((call) => call.clientId === clientId)
     return Effect.forEach(
       [...(this.#line?.pending.keys() ?? [])],
       (requestId) => Effect.ignore(this.send(clientId, { _tag: "Interrupt", requestId })),
@@ -89,11 +95,41 @@ export class Dispatcher {
     )
   }
 
+  /** It keeps its place in line, and its arrays as they are now. */
+  #requestLater(clientId: number, request: Request): Effect.Effect<void, CallError> {
+    const body = bodyOf(request)!
+    body.attached &&= body.attached.map((array) => new Uint8Array(array))
+    const call: Unsent = { clientId, request, sent: undefined }
+    this.#unsent.add(call)
+    this.#sendUnsent()
+    // RpcClient listens from a fiber of its own, and an answer can be here before that has started.
+    const listening = this.#early.waitUnless(() => this.#listeners.has(clientId))
+    const sent: Effect.Effect<void, CallError> = Effect.suspend(
+      () => call.sent ?? Effect.andThen(this.#listeners.has(clientId) ? this.#open() : listening, sentUnlessDropped),
+    )
+    const sentUnlessDropped = Effect.suspend(() =>
+      call.sent !== undefined || this.#unsent.has(call) ? sent : Effect.void,
+    )
+    return Effect.onError(sent, () => Effect.sync(() => this.#unsent.delete(call)))
+  }
+
+  #sendUnsent(): void {
+    for (const call of this.#unsent) {
+      if (this.#line === undefined || !this.#listeners.has(call.clientId)) continue
+      this.#unsent.delete(call)
+      call.sent = this.#request(this.#line, call.clientId, call.request)
+    }
+  }
+
+  #dropUnsent(isUnwanted: (call: Unsent) => boolean): void {
+    for (const call of this.#unsent) if (isUnwanted(call)) this.#unsent.delete(call)
+  }
+
   #request({ pending, wire }: Line, clientId: number, request: Request): Effect.Effect<void, CallError> {
     const { id } = request
     if (pending.has(id)) {
       const detail = "a request with this id is in flight; generateRequestId must not repeat itself"
-      return Effect.fail(new TransportError.InvalidArgument({ resource: wire.outlet.resource, detail }))
+      return Effect.fail(new TransportError.InvalidArgument({ resource: wire.pipe.resource, detail }))
     }
     if (request.isNotification !== true) pending.set(id, clientId)
     const sent = wire.send(request)
@@ -112,13 +148,14 @@ export class Dispatcher {
           Effect.interruptible,
         )
         if (channel === undefined) return yield* Effect.as(Scope.close(scope, Exit.void), undefined)
-        const line: Line = { wire: yield* openWire(session, channel, this.#limits), pending: new Map() }
-        const { resource } = line.wire.outlet
+        const line: Line = { wire: yield* openWire(channel, this.#limits), pending: new Map() }
+        const { resource } = line.wire.pipe
         this.#line = line
+        this.#sendUnsent()
         yield* Effect.addFinalizer(() =>
           this.#lose(line, new TransportError.ObjectShutdownAbortedCompletionHandler({ resource })),
         )
-        yield* line.wire.receiver
+        yield* line.wire.pipe
           .forEach((message) => this.#deliver(line, message))
           .pipe(
             // RpcClient dies of a defect that it cannot decode.

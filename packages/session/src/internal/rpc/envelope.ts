@@ -1,5 +1,5 @@
-// The envelope of an RPC message, as bytes. Its body has been encoded already. docs/rpc.md describes the format.
-import { copyBytes } from "#transport/internal"
+// The envelope of an RPC message, as bytes. Its body has been encoded already. docs/wire-format.md describes the format.
+import { type Region } from "#core/internal"
 import type { Body } from "./largeBytes.ts"
 
 export type RequestId = string | number
@@ -177,22 +177,6 @@ class Reader {
   }
 }
 
-/** Throws a RangeError. */
-export const readOwn = (bytes: Uint8Array): Message =>
-  new Reader(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length), 0, bytes.length).message()
-
-// A buffer costs more than a small message's whole journey, so small messages share one. No user sees it.
-const SLAB_BYTES = 32 * 1024
-let slab = Buffer.alloc(0)
-let slabEnd = 0
-
-/** For bytes that the peer may still change, or that will be reused. Throws a RangeError. */
-export const readCopy = (bytes: Uint8Array, start: number, length: number): Message => {
-  if (length > SLAB_BYTES / 4) return readOwn(bytes.slice(start, start + length))
-  if (slabEnd + length > slab.length) {
-    slab = Buffer.allocUnsafeSlow(SLAB_BYTES)
-    slabEnd = 0
-  }
-  copyBytes(slab, slabEnd, bytes, start, start + length)
-  return new Reader(slab, slabEnd, (slabEnd += length)).message()
-}
+/** For a region that nobody else writes to. Throws a RangeError. */
+export const readMessage = ({ bytes, length, start }: Pick<Region, "bytes" | "start" | "length">): Message =>
+  new Reader(bytes, start, start + length).message()

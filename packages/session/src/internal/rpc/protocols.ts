@@ -67,13 +67,13 @@ export const serverProtocol = (
       const server = yield* IpcServer.IpcServer
       const inOwnContext = yield* ownContext
       const disconnects = yield* Queue.unbounded<number>()
-      const switchboard = new Switchboard(yield* limitsOf(options), disconnects)
+      const switchboard = new Switchboard(yield* limitsOf(options), disconnects, yield* Effect.scope)
       return {
         run: (write) => inOwnContext(switchboard.run(server, write as never)),
         disconnects,
         send: (clientId, message) => switchboard.send(clientId, message as Message),
-        end: (clientId) => Effect.sync(() => switchboard.wires.get(clientId)?.outlet.end()),
-        clientIds: Effect.sync(() => new Set(switchboard.wires.keys())),
+        end: (clientId) => Effect.sync(() => switchboard.end(clientId)),
+        clientIds: Effect.sync(() => switchboard.clientIds),
         initialMessage: Effect.succeedNone,
         supportsAck: true,
         supportsTransferables: false,

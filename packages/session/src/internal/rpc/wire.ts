@@ -1,62 +1,55 @@
-import type { SessionError } from "#core"
-import { Keeper, Lending, lendingArenaOf } from "#shm/internal"
+import { type SessionError, TransportError } from "#core"
 import type { Pipe } from "#transport"
-import { inletsOf, type Outlet, outletsOf } from "#transport/internal"
+import { type ArrayPipe, openArrayPipe } from "#transport/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { Options } from "../../IpcRpc.ts"
-import type { Session, SessionChannel } from "../../Session.ts"
+import type { SessionChannel } from "../../Session.ts"
 import { checking, integer } from "../config.ts"
-import { scopedArena } from "../memory/lendingMemory.ts"
-import type { Message } from "./envelope.ts"
-import { Receiver } from "./Receiver.ts"
-import { Sender } from "./Sender.ts"
+import { bodyOf, type Message, Writer } from "./envelope.ts"
+import { PART_COST, rpcCodec } from "./frames.ts"
 
 export interface Limits {
   readonly maxMessageBytes: number
-  readonly maxBorrowedBytes: number
+  readonly maxBorrowedBytes: number | undefined
 }
 
 export const limitsOf = (options: Options = {}): Effect.Effect<Limits, SessionError.InvalidConfiguration> =>
-  checking(() => ({
-    maxMessageBytes: integer("maxMessageBytes", options.maxMessageBytes ?? 2 ** 30, 2 ** 17, 2 ** 32 - 1),
-    maxBorrowedBytes: integer("maxBorrowedBytes", options.maxBorrowedBytes ?? 2 ** 28, 0),
-  }))
+  checking(() => {
+    const { maxBorrowedBytes, maxMessageBytes = 2 ** 30 } = options
+    return {
+      maxMessageBytes: integer("maxMessageBytes", maxMessageBytes, 2 ** 17, 2 ** 32 - 1),
+      maxBorrowedBytes: maxBorrowedBytes === undefined ? undefined : integer("maxBorrowedBytes", maxBorrowedBytes, 0),
+    }
+  })
 
 /** A session's channel, carrying RPC messages. */
 export interface Wire {
-  readonly outlet: Outlet
-  readonly receiver: Receiver
-  /** Starts at once, so run what it returns. */
+  readonly pipe: ArrayPipe<Message>
+  /** Takes the message's bytes and its place in line at once. The Effect waits while the peer is behind. */
   send(message: Message): Effect.Effect<void, Pipe.SendError>
 }
 
-export const openWire = Effect.fnUntraced(function* (
-  session: Pick<Session, "arena">,
-  channel: SessionChannel,
-  { maxBorrowedBytes, maxMessageBytes }: Limits,
-): Effect.fn.Return<Wire, never, Scope.Scope> {
-  const [inlet] = inletsOf(channel)!
-  const [outlet] = outletsOf(channel)!
-  // Only memfds will do: a named pool can be shrunk under an array that the user still holds.
-  const { audience, limit, source } = lendingArenaOf(session.arena) ?? {}
-  const memory =
-    audience instanceof Lending && source?.named === false
-      ? { lending: audience, arena: yield* scopedArena({ audience, limit, resource: outlet.resource }) }
-      : undefined
-  const keeper = memory && new Keeper(memory.lending.borrowing, maxBorrowedBytes)
-  const sender = new Sender(outlet, memory, maxMessageBytes)
-  return {
-    outlet,
-    receiver: new Receiver(inlet, keeper, maxMessageBytes),
+const writer = new Writer()
+
+export const openWire = (channel: SessionChannel, limits: Limits): Effect.Effect<Wire, never, Scope.Scope> => {
+  const { maxBorrowedBytes, maxMessageBytes } = limits
+  return Effect.map(openArrayPipe(channel, rpcCodec(maxMessageBytes), maxBorrowedBytes), (pipe) => ({
+    pipe,
     send: (message) => {
-      // Loans go back first, so that the answer can reuse their memory.
-      keeper?.sweep()
-      const sent = sender.send(message)
-      keeper?.tidy()
-      // Something is likely to come back soon, which is worth spinning for.
-      if (inlet.waiters.size > 0) inlet.spin.wait()
-      return sent
+      writer.write(message)
+      const { bytes, end } = writer
+      writer.reset()
+      const body = bodyOf(message)
+      const arrays = body?.attached
+      const size = (arrays?.reduce((sum, { length }) => sum + length + PART_COST, 0) ?? 0) + end + PART_COST
+      if (size > maxMessageBytes) {
+        const detail = `the message takes ${size} bytes, and maxMessageBytes is ${maxMessageBytes}`
+        return Effect.fail(new TransportError.InvalidArgument({ resource: pipe.resource, detail }))
+      }
+      const sent = pipe.send(arrays, bytes, end)
+      // An acknowledgement or an interruption is small, and a reader that waited to send one could deadlock.
+      return body === undefined ? Effect.void : sent
     },
-  }
-})
+  }))
+}

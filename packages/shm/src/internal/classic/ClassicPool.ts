@@ -1,4 +1,4 @@
-import { attempt, errno, pause, quietly } from "#core/internal"
+import { attempt, clearTimeout, errno, pause, quietly, setTimeout } from "#core/internal"
 import { native } from "#native"
 import * as Effect from "effect/Effect"
 import {
@@ -10,8 +10,9 @@ import {
   type ShmBipcMiscLibraryError,
 } from "../../ShmError.ts"
 import { census } from "../census.ts"
-import type { BorrowedPool } from "../lending/BorrowedPool.ts"
-import { type Mapping, roundUp } from "../mapping.ts"
+import { BorrowedPool } from "../borrowed/BorrowedPool.ts"
+import { Holdings, partFrom } from "../borrowed/Holding.ts"
+import { Mapping, PRIVATE, READ_ONLY, READ_WRITE, roundUp } from "../mapping.ts"
 import { OffsetMap } from "../OffsetMap.ts"
 import { NULL } from "../words.ts"
 import { Heap, MUTEX } from "./Heap.ts"
@@ -38,8 +39,11 @@ export class ClassicPool {
   readonly resource: string
   readonly mapping: Mapping
   readonly heap: Heap
-  /** Present if the pool is read-only: the source of views that can be written to without a crash. */
-  readonly readOnly: BorrowedPool | undefined
+  readonly isReadOnly: boolean
+  /** Where the arrays of received messages lie; and if it is read-only, all arrays, so that a write cannot crash. */
+  readonly borrowed: BorrowedPool
+  /** The received messages that have not gone back. */
+  readonly holdings = new Holdings()
   /** What closing has to release. */
   readonly holders = new Set<{ release(): void }>()
   closed = false
@@ -52,11 +56,16 @@ export class ClassicPool {
   private stalled = false
   private canRetry = false
 
-  constructor(name: string, mapping: Mapping, readOnly?: BorrowedPool) {
+  /** Takes the descriptor, unless it throws a MapError. */
+  constructor(name: string, resource: string, fd: number, size: number, isReadOnly: boolean) {
+    const mapping = new Mapping(fd, size, isReadOnly ? READ_ONLY : READ_WRITE, resource).surviveTruncation()
+    const access = isReadOnly ? PRIVATE : READ_WRITE
+    const terms = { fd, size, named: true, access, resource, arenaLimit: size, lender: this.holdings } as const
+    this.borrowed = new BorrowedPool(mapping, terms)
     this.name = name
-    this.resource = mapping.resource
+    this.resource = resource
     this.mapping = mapping
-    this.readOnly = readOnly
+    this.isReadOnly = isReadOnly
     this.heap = new Heap(mapping.data, this.resource)
     this.counts = new Uint32Array(mapping.buffer, 0, Math.floor(mapping.size / 4))
     census.arenas.add(this)
@@ -71,7 +80,7 @@ export class ClassicPool {
   checkWritable(): void {
     const { resource } = this
     if (this.closed) throw new Released({ resource })
-    if (this.readOnly !== undefined) throw new InvalidUse({ resource, reason: "it was opened read-only" })
+    if (this.isReadOnly) throw new InvalidUse({ resource, reason: "it was opened read-only" })
   }
 
   /** The offset of a block, aligned to 16 bytes. */
@@ -117,7 +126,7 @@ export class ClassicPool {
       const problem = usable < 0 ? "no object lies" : count < 0 ? "the object is too small" : "nothing is on loan"
       throw new InvalidHandle({ resource, detail: `${problem} at offset ${offset}` })
     }
-    if (this.readOnly === undefined) this.held.set(offset, held + 1)
+    if (!this.isReadOnly) this.held.set(offset, held + 1)
   }
 
   /** How many of an object's references this thread holds. */
@@ -167,11 +176,12 @@ export class ClassicPool {
   close(): void {
     if (this.closed) return
     for (const holder of this.holders) quietly(() => holder.release())
+    partFrom(this.holdings, () => this.borrowed.close(true), true)
     if (this.unfreed.length > 0) quietly(() => this.flush(BRIEF_WAIT_MICROS))
     clearTimeout(this.retryTimer)
     this.closed = true
     census.arenas.delete(this)
-    ;(this.readOnly ?? this.mapping).close()
+    this.mapping.close()
   }
 
   private checkIntact(): void {

@@ -1,11 +1,11 @@
 import { type FreshRegion, quietly } from "#core/internal"
-import { type Exposure, revokeAll } from "../Exposure.ts"
 import type { Mapping } from "../mapping.ts"
 import type { Codec } from "../objects/Codec.ts"
 import { SharedObject } from "../objects/SharedObject.ts"
 import { Space } from "../objects/Space.ts"
 import { OffsetMap } from "../OffsetMap.ts"
-import { Viewable } from "../Viewable.ts"
+import type { View } from "../views/View.ts"
+import { emptyAll, Viewable } from "../views/Viewable.ts"
 import { NULL, readOffsetPointer, writeOffsetPointer } from "../words.ts"
 import { type ClassicPool, countOffset } from "./ClassicPool.ts"
 import { FIRST_BLOCK } from "./Heap.ts"
@@ -25,21 +25,22 @@ export class ClassicRegion extends Viewable implements FreshRegion {
     return this.revoked || this.pool.closed
   }
 
-  /** Refuses new views, and gives the old ones, for the caller to revoke. */
-  end(): ReadonlyArray<Exposure> {
+  /** Refuses new views, and gives the old ones, for the caller to empty. */
+  end(): ReadonlyArray<View> {
     this.revoked = true
-    return this.exposures ?? []
+    return this.takeViews()
   }
 
   protected prepareView(): Mapping {
-    return this.pool.readOnly?.freshView(this.start, this.length) ?? this.pool.mapping
+    const { borrowed, isReadOnly, mapping } = this.pool
+    return isReadOnly ? borrowed.refreshed(this.start, this.length) : mapping
   }
 }
 
 /** Empties the views of these regions, then runs `done`. If that has to wait, nobody is left to hear of a failure. */
 export const afterViews = (regions: Iterable<ClassicRegion>, done: () => void): void => {
   let waited = false
-  revokeAll(
+  emptyAll(
     Array.from(regions).flatMap((region) => region.end()),
     () => (waited ? quietly(done) : done()),
   )
@@ -68,7 +69,7 @@ export class ClassicSpace extends Space {
   }
 
   get writable(): boolean {
-    return this.pool.readOnly === undefined
+    return !this.pool.isReadOnly
   }
 
   get capacity(): number {

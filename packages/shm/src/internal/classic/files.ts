@@ -5,8 +5,7 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { readdirSync } from "node:fs"
 import { InvalidUse, NoSpace, PoolBusy, ShmBipcMiscLibraryError } from "../../ShmError.ts"
-import { BorrowedPool } from "../lending/BorrowedPool.ts"
-import { type MapError, Mapping, MAX_MAPPING_BYTES, READ_WRITE } from "../mapping.ts"
+import { type MapError, MAX_MAPPING_BYTES } from "../mapping.ts"
 import { availableBytes, commit, createObject, SHM_FOLDER } from "../named.ts"
 import { ClassicPool, backOff } from "./ClassicPool.ts"
 import { FIRST_BLOCK, isPoolHeader, MIN_POOL_BYTES, STATE } from "./Heap.ts"
@@ -61,7 +60,7 @@ export const createPool = (
     }
   })
   const format = (fd: number): ClassicPool => {
-    const pool = new ClassicPool(name, new Mapping(fd, size, READ_WRITE, resource).surviveTruncation())
+    const pool = new ClassicPool(name, resource, fd, size, false)
     Atomics.store(stateOf(pool), 0, INITIALIZING)
     pool.heap.format()
     Atomics.store(stateOf(pool), 0, READY)
@@ -72,9 +71,13 @@ export const createPool = (
     Effect.flatMap(create, (fd) =>
       restore(commitAll(fd)).pipe(
         Effect.andThen(closeWithScope(attempt<ClassicPool, MapError>(() => format(fd)))),
-        Effect.onError(() => unlink),
+        Effect.onError(() =>
+          Effect.andThen(
+            unlink,
+            Effect.sync(() => native.close(fd)),
+          ),
+        ),
         Effect.tap(persist ? Effect.void : Effect.addFinalizer(() => unlink)),
-        Effect.ensuring(Effect.sync(() => native.close(fd))),
       ),
     ),
   )
@@ -84,7 +87,6 @@ const mapExisting = (name: string, readOnly: boolean): ClassicPool => {
   const resource = poolResource(name)
   const fd = native.shmOpen(name, !readOnly)
   if (fd < 0) throw systemError(fd, "shm_open", resource)
-  let borrowed: BorrowedPool | undefined
   try {
     const size = native.fileSize(fd)
     if (size < 0) throw systemError(size, "fstat", resource)
@@ -92,11 +94,10 @@ const mapExisting = (name: string, readOnly: boolean): ClassicPool => {
     if (size < MIN_POOL_BYTES) throw new ShmBipcMiscLibraryError({ resource, detail: `it has only ${size} bytes` })
     if (size > MAX_MAPPING_BYTES)
       throw new InvalidUse({ resource, reason: `it has ${size} bytes, which is over 4 GiB` })
-    if (!readOnly) return new ClassicPool(name, new Mapping(fd, size, READ_WRITE, resource).surviveTruncation())
-    borrowed = new BorrowedPool(0, 0, fd, size, true, resource)
-    return new ClassicPool(name, borrowed.shared, borrowed)
-  } finally {
-    if (borrowed === undefined) native.close(fd)
+    return new ClassicPool(name, resource, fd, size, readOnly)
+  } catch (error) {
+    native.close(fd)
+    throw error
   }
 }
 

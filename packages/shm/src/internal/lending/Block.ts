@@ -1,8 +1,7 @@
 import type { FreshRegion } from "#core/internal"
 import { native } from "#native"
-import { revokeAll } from "../Exposure.ts"
 import type { Mapping } from "../mapping.ts"
-import { Viewable } from "../Viewable.ts"
+import { emptyAll, Viewable } from "../views/Viewable.ts"
 import type { Extent } from "./FreeLists.ts"
 import type { Chunk, LendingArena } from "./LendingArena.ts"
 import type { Pool } from "./PageHeap.ts"
@@ -48,9 +47,9 @@ export class Block extends Viewable implements FreshRegion {
   release(): void {
     if (!this.owned) return
     this.owned = false
-    if (this.exposures === undefined) return this.drop()
+    if (this.views === undefined) return this.drop()
     this.arena.viewed.delete(this)
-    revokeAll(this.exposures, () => this.drop())
+    emptyAll(this.takeViews(), () => this.drop())
   }
 
   /** Speeds up filling all of a block that is `zeroed`, by making its pages in one call. */

@@ -1,143 +1,181 @@
-import { quote, systemError } from "#core/internal"
+import { quote, type Region, systemError } from "#core/internal"
 import { native } from "#native"
 import { InvalidHandle, LendingFailed, Released } from "../../ShmError.ts"
-import { type MapError, MAX_MAPPING_BYTES } from "../mapping.ts"
-import { BorrowedPool } from "./BorrowedPool.ts"
-import { Loan, type Part } from "./Loan.ts"
+import { BorrowedMemory } from "../borrowed/BorrowedMemory.ts"
+import { BorrowedPool } from "../borrowed/BorrowedPool.ts"
+import { Holdings, partFrom } from "../borrowed/Holding.ts"
+import { type MapError, Mapping, MAX_MAPPING_BYTES, PRIVATE, READ_ONLY } from "../mapping.ts"
+import { availableBytes } from "../named.ts"
+import { MAX_COMMON_BLOCK_BYTES } from "./PageHeap.ts"
 
 export interface BorrowingLimits {
-  readonly maxBorrowedPools: number
-  readonly maxBorrowedBytes: number
+  readonly maxPools: number
+  readonly maxMappedBytes: number
+  /** The user's option, for objects. */
+  readonly maxBorrowedBytes: number | undefined
+}
+
+/** What an owner says of a pool's arena. C++ and fast path version 1 say nothing. */
+export interface ArenaTerms {
+  readonly limit: number
+  /** Whether it closes with the session, so that nothing is written there afterwards. */
+  readonly endsWithSession: boolean
+}
+
+export interface AnnouncedPool {
+  readonly arenaId: number
+  readonly id: number
+  readonly size: number
+  readonly terms?: ArenaTerms | undefined
+}
+
+interface MappedPool extends AnnouncedPool {
+  readonly memory: BorrowedPool
+  readonly named: boolean
+  /** Loans in it, and one more until the owner removes it. */
+  holds: number
 }
 
 type ReturnLoan = (arenaId: number, poolId: number, offset: number) => void
 
+/** For an owner that does not say: an arena with a small limit has one pool of that size. */
+const limitOf = ({ size, terms }: AnnouncedPool, named: boolean): number => {
+  if (named) return Math.min(terms?.limit ?? Infinity, size + availableBytes())
+  return terms?.limit ?? (size <= MAX_COMMON_BLOCK_BYTES ? size : 3 * size)
+}
+
 /** The borrower's half of a Lending: the peer's pools, and what we hold in them. */
 export class Borrowing {
-  private readonly resource: string
-  private readonly limits: BorrowingLimits
-  readonly returnLoan: ReturnLoan
-  private readonly pools = new Map<number, BorrowedPool>()
-  private mappedPools = 0
-  private mappedBytes = 0
-  private newest: Loan | undefined
-  private closed = false
-  /** How many loans have not gone back. */
-  count = 0
+  readonly resource: string
+  readonly #limits: BorrowingLimits
+  readonly #returnLoan: ReturnLoan
+  readonly #pools = new Map<number, MappedPool>()
+  /** Also those that the owner has removed, while we hold something in them. */
+  readonly #mapped = new Set<MappedPool>()
+  readonly #holdings = new Holdings()
+  readonly #objects: Holdings
+  #mappedBytes = 0
+  #isClosed = false
 
   constructor(resource: string, limits: BorrowingLimits, returnLoan: ReturnLoan) {
     this.resource = resource
-    this.limits = limits
-    this.returnLoan = returnLoan
+    this.#limits = limits
+    this.#returnLoan = returnLoan
+    this.#objects = new Holdings(limits.maxBorrowedBytes)
   }
 
-  addPool(arenaId: number, id: number, size: number, fdOrName: number | string): LendingFailed | MapError | undefined {
+  /** Takes the descriptor, whatever the outcome. */
+  addPool(pool: AnnouncedPool, fdOrName: number | string): LendingFailed | MapError | undefined {
+    const { resource } = this
+    const { id, size } = pool
     const named = typeof fdOrName === "string"
     const fd = named ? native.shmOpen(fdOrName, false) : fdOrName
     if (named && fd < 0) return systemError(fd, "shm_open", `pool ${quote(fdOrName)}`)
+    let shared: Mapping
     try {
-      const reason = this.objection(id, size, named ? native.fileSize(fd) : native.sealedSize(fd))
-      if (reason !== undefined) throw new LendingFailed({ resource: this.resource, reason })
-      this.pools.set(id, new BorrowedPool(arenaId, id, fd, size, named, this.resource))
+      const reason = this.#objection(id, size, named ? native.fileSize(fd) : native.sealedSize(fd))
+      if (reason !== undefined) throw new LendingFailed({ resource, reason })
+      shared = new Mapping(fd, size, READ_ONLY, resource)
     } catch (error) {
       native.close(fd)
       return error as LendingFailed | MapError
     }
-    this.mappedPools++
-    this.mappedBytes += size
+    if (named) shared.surviveTruncation()
+    const arenaLimit = limitOf(pool, named)
+    const terms = { fd, size, named, access: PRIVATE, resource, arenaLimit, lender: this.#holdings } as const
+    const mapped = { ...pool, named, holds: 1, memory: new BorrowedPool(shared, terms) }
+    this.#pools.set(id, mapped)
+    this.#mapped.add(mapped)
+    this.#mappedBytes += size
     return undefined
   }
 
   /** It stays mapped while we hold anything in it. */
   removePool(id: number): void {
-    const pool = this.pools.get(id)
-    if (this.pools.delete(id)) this.letGo(pool!)
+    const pool = this.#pools.get(id)
+    if (this.#pools.delete(id)) this.#letGo(pool!)
   }
 
   /** The size of all the peer's pools. */
   get capacity(): number {
-    return this.mappedBytes
+    return this.#mappedBytes
   }
 
   /** Throws InvalidHandle or Released. */
-  poolFor(poolId: number, offset: number, length: number): BorrowedPool {
-    const pool = this.pools.get(poolId)
-    if (pool !== undefined && offset >= 0 && length >= 0 && offset + length <= pool.shared.size) return pool
-    if (this.closed) throw new Released({ resource: this.resource })
+  poolFor(poolId: number, offset: number, length: number): MappedPool {
+    const { resource } = this
+    const pool = this.#pools.get(poolId)
+    if (pool !== undefined && offset >= 0 && length >= 0 && offset + length <= pool.size) return pool
+    if (this.#isClosed) throw new Released({ resource })
     const detail =
       pool === undefined
         ? `the peer has not lent pool ${poolId}`
-        : `${length} bytes at ${offset} in a pool of ${pool.shared.size}`
-    throw new InvalidHandle({ resource: this.resource, detail })
+        : `${length} bytes at ${offset} in a pool of ${pool.size}`
+    throw new InvalidHandle({ resource, detail })
   }
 
-  borrow(poolId: number, offset: number, length: number): Loan {
+  /** Where the loans of one message gather. `channel` has its share of the budget. */
+  beginMessage(channel: Holdings): BorrowedMemory {
+    return new BorrowedMemory(this.#holdings, channel, false)
+  }
+
+  beginObject(): BorrowedMemory {
+    return new BorrowedMemory(this.#holdings, this.#objects, true)
+  }
+
+  /** Takes one loan, which goes back with `memory`. Throws InvalidHandle or Released. */
+  borrow(memory: BorrowedMemory, poolId: number, offset: number, length: number): Region {
     const pool = this.poolFor(poolId, offset, length)
-    if (pool.wasTruncated) throw new InvalidHandle({ resource: this.resource, detail: `pool ${poolId} was truncated` })
-    const loan = new Loan(this, pool, offset, length)
-    pool.holds++
-    this.count++
-    loan.older = this.newest
-    if (this.newest !== undefined) this.newest.newer = loan
-    return (this.newest = loan)
-  }
-
-  borrowPart(loan: Loan, poolId: number, offset: number, length: number): Part {
-    if (loan.released) throw new Released({ resource: this.resource })
-    const pool = this.poolFor(poolId, offset, length)
-    const part = new Loan(this, pool, offset, length)
-    pool.holds++
-    ;(loan.parts ??= []).push(part)
-    return part
-  }
-
-  giveBack(loan: Loan): void {
-    const { newer, older, parts, pool } = loan
-    if (newer === undefined && this.newest !== loan) return
-    if (older !== undefined) older.newer = newer
-    if (newer !== undefined) newer.older = older
-    else this.newest = older
-    loan.older = loan.newer = undefined
-    this.count--
-    if (parts !== undefined) for (const part of parts) this.letGo(part.pool)
-    this.letGo(pool)
-    this.returnLoan(pool.arenaId, pool.id, loan.start)
-  }
-
-  releaseAll(): void {
-    for (let loan; (loan = this.newest) !== undefined;) {
-      loan.release()
-      if (this.newest !== loan) continue
-      loan.freeze()
-      this.giveBack(loan)
+    if (pool.memory.wasTruncated) {
+      throw new InvalidHandle({ resource: this.resource, detail: `pool ${poolId} was truncated` })
     }
+    memory.onReturn(() => this.#returnLoan(pool.arenaId, poolId, offset))
+    return this.#regionIn(pool, memory, offset, length)
   }
 
-  close(): void {
-    this.closed = true
-    this.releaseAll()
-    for (const id of this.pools.keys()) this.removePool(id)
+  /** An inner allocation, which a loan of `memory` covers. Throws InvalidHandle or Released. */
+  borrowPart(memory: BorrowedMemory, poolId: number, offset: number, length: number): Region {
+    if (memory.hasEnded) throw new Released({ resource: this.resource })
+    return this.#regionIn(this.poolFor(poolId, offset, length), memory, offset, length)
   }
 
-  private objection(id: number, size: number, realSize: number): string | undefined {
-    const { maxBorrowedBytes, maxBorrowedPools } = this.limits
-    if (this.closed) return "the session has closed"
-    if (this.pools.has(id)) return `the peer lent pool ${id} twice`
+  /** Returns every loan. Arrays that are still in use stay whole. `ownerHasGone` spares copying them for that. */
+  close(ownerHasGone: boolean): void {
+    this.#isClosed = true
+    const closePools = (): void => {
+      // C++ takes its loans back when it ends a session, and lives on.
+      for (const pool of this.#mapped) this.#unmap(pool, pool.named || !(ownerHasGone || pool.terms?.endsWithSession))
+    }
+    partFrom(this.#holdings, closePools, false)
+    this.#pools.clear()
+  }
+
+  #regionIn(pool: MappedPool, memory: BorrowedMemory, offset: number, length: number): Region {
+    pool.holds++
+    memory.onReturn(() => this.#letGo(pool))
+    return memory.region(pool.memory, offset, length)
+  }
+
+  #objection(id: number, size: number, realSize: number): string | undefined {
+    const { maxMappedBytes, maxPools } = this.#limits
+    if (this.#isClosed) return "the session has closed"
+    if (this.#pools.has(id)) return `the peer lent pool ${id} twice`
     if (realSize < 0) return `the peer's pool ${id} is not a memfd sealed against shrinking`
     if (!(Number.isInteger(size) && size > 0 && size <= Math.min(realSize, MAX_MAPPING_BYTES))) {
       return `the peer's pool ${id} has ${realSize} bytes and was announced with ${size}`
     }
-    if (this.mappedPools >= maxBorrowedPools) return `the peer lent over ${maxBorrowedPools} pools`
-    if (this.mappedBytes + size > maxBorrowedBytes) {
-      return `the peer lent over ${maxBorrowedBytes} bytes`
-    }
-    return undefined
+    if (this.#mapped.size >= maxPools) return `the peer lent over ${maxPools} pools`
+    return this.#mappedBytes + size > maxMappedBytes ? `the peer lent over ${maxMappedBytes} bytes` : undefined
   }
 
-  private letGo(pool: BorrowedPool): void {
-    if (--pool.holds > 0) return pool.tidySoon()
-    this.mappedPools--
-    this.mappedBytes -= pool.shared.size
-    pool.close()
+  #letGo(pool: MappedPool): void {
+    if (--pool.holds === 0) this.#unmap(pool, false)
+  }
+
+  #unmap(pool: MappedPool, mayBeReused: boolean): void {
+    if (!this.#mapped.delete(pool)) return
+    this.#mappedBytes -= pool.size
+    pool.memory.close(mayBeReused)
+    pool.memory.shared.close()
   }
 }

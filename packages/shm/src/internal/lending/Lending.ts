@@ -2,18 +2,16 @@ import { settle, Waiters, within } from "#core/internal"
 import * as Effect from "effect/Effect"
 import { InvalidUse, LendingFailed, Released } from "../../ShmError.ts"
 import { census } from "../census.ts"
-import type { MapError } from "../mapping.ts"
 import { OffsetMap } from "../OffsetMap.ts"
 import type { Block } from "./Block.ts"
-import { Borrowing } from "./Borrowing.ts"
+import { type ArenaTerms, Borrowing } from "./Borrowing.ts"
 import type { Lender, LendingArena } from "./LendingArena.ts"
-import type { Loan, Part } from "./Loan.ts"
 import type { PoolDescription, PoolFile } from "./Pool.ts"
 
 /** The way to the peer, supplied by the session. No call may throw or wait. */
 export interface Link {
   /** `pool.fd` may close as soon as this returns: duplicate it to send it later. */
-  announcePool(arenaId: number, pool: PoolDescription): void
+  announcePool(arenaId: number, pool: PoolDescription, terms: ArenaTerms): void
   removePool(arenaId: number, poolId: number): void
   returnLoan(arenaId: number, poolId: number, offset: number): void
   /** Feeds in the returns that the peer has already written. */
@@ -29,6 +27,7 @@ export interface LendingOptions {
   /** How long the peer may take to accept a pool. By default 60 s, which outlasts a blocked event loop. */
   readonly timeoutMillis?: number | undefined
   readonly maxBorrowedPools?: number | undefined
+  /** The user's option of that name, for objects. */
   readonly maxBorrowedBytes?: number | undefined
 }
 
@@ -67,17 +66,18 @@ export class Lending implements Lender {
     this.link = link
     this.options = options
     this.resource = options.resource ?? "session"
-    const { maxBorrowedBytes = 2 ** 42, maxBorrowedPools = 4096 } = options
-    this.borrowing = new Borrowing(this.resource, { maxBorrowedBytes, maxBorrowedPools }, (arenaId, poolId, offset) => {
+    const { maxBorrowedBytes, maxBorrowedPools: maxPools = 4096 } = options
+    const limits = { maxBorrowedBytes, maxPools, maxMappedBytes: 2 ** 42 }
+    this.borrowing = new Borrowing(this.resource, limits, (arenaId, poolId, offset) => {
       if (!this.ended) link.returnLoan(arenaId, poolId, offset)
     })
   }
 
-  /** Loans that the peer has not returned, and loans that we have not. */
-  get outstanding(): { readonly lent: number; readonly borrowed: number } {
+  /** How many loans the peer has not returned. */
+  get lent(): number {
     let lent = 0
     for (const account of this.accounts.values()) lent += account.loans
-    return { lent, borrowed: this.borrowing.count }
+    return lent
   }
 
   /** Lending a block shows the peer its whole pool, so the arena has to be meant for this peer. */
@@ -133,35 +133,11 @@ export class Lending implements Lender {
     block.hold()
   }
 
-  /** Throws InvalidHandle or Released. */
-  borrow(poolId: number, offset: number, length: number): Loan {
-    return this.borrowing.borrow(poolId, offset, length)
-  }
-
-  /** An inner allocation of `loan`, with no loan of its own. Throws InvalidHandle or Released. */
-  borrowPart(loan: Loan, poolId: number, offset: number, length: number): Part {
-    return this.borrowing.borrowPart(loan, poolId, offset, length)
-  }
-
   poolAccepted(poolId: number, ok: boolean): void {
     const pool = this.pools.get(poolId)
     if (pool?.state !== "announced") return
     pool.state = ok ? "accepted" : "refused"
     this.waiters.wakeAllSoon()
-  }
-
-  /** Takes the descriptor, whatever the outcome. */
-  poolAnnounced(
-    arenaId: number,
-    poolId: number,
-    size: number,
-    fdOrName: number | string,
-  ): LendingFailed | MapError | undefined {
-    return this.borrowing.addPool(arenaId, poolId, size, fdOrName)
-  }
-
-  poolRemoved(poolId: number): void {
-    this.borrowing.removePool(poolId)
   }
 
   loanReturned(poolId: number, offset: number): LendingFailed | undefined {
@@ -195,7 +171,7 @@ export class Lending implements Lender {
    * those blocks are never reused: their memory goes back to the system with their pools.
    */
   close(): void {
-    this.borrowing.close()
+    this.borrowing.close(this.ended)
     this.end(true)
   }
 
@@ -250,7 +226,7 @@ export class Lending implements Lender {
     this.forgetRefusal(pool.id)
     if (this.ended || this.pools.has(pool.id)) return
     this.pools.set(pool.id, { account: this.accountOf(arena), state: "announced", loans: new OffsetMap() })
-    this.link.announcePool(arena.id, pool)
+    this.link.announcePool(arena.id, pool, { limit: arena.limit, endsWithSession: arena.audience === this })
   }
 
   private awaitAccepted(blocks: ReadonlyArray<Placed>): Effect.Effect<void, PrepareError> {

@@ -1,7 +1,6 @@
-import { attempt, Waiters } from "#core/internal"
+import { attempt, clearTimeout, quietly, setTimeout, Waiters } from "#core/internal"
 import { native } from "#native"
 import * as Effect from "effect/Effect"
-import { identity } from "effect/Function"
 import { totalmem } from "node:os"
 import { ArenaFull, InvalidUse, type NoSpace, Released } from "../../ShmError.ts"
 import { census } from "../census.ts"
@@ -108,6 +107,13 @@ export class LendingArena {
     return new Block(this, extent.span.file, extent, size, this.pages.tookZeroes)
   }
 
+  /** Undefined where `allocateSegment` fails. */
+  tryAllocateSegment(minBytes: number): Block | undefined {
+    let block: Block | undefined
+    quietly(() => (block = this.allocateSegment(minBytes)))
+    return block
+  }
+
   /** Aligned to 16 bytes. Throws an AllocateError. */
   allocate(minBytes: number): Block {
     if (minBytes >= MIN_PAGED_BYTES) return this.allocateSegment(minBytes)
@@ -117,11 +123,6 @@ export class LendingArena {
     extent.span.live++
     this.used += size
     return new Block(this, extent.span.pages.span.file, extent, size, false)
-  }
-
-  /** As `allocateSegment`, but waits while the arena is full. */
-  awaitSegment(minBytes: number): Effect.Effect<Block, AllocateError> {
-    return this.whenRoom(() => this.allocateSegment(minBytes), identity)
   }
 
   /**

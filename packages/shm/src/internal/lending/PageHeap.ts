@@ -7,7 +7,7 @@ const MiB = 2 ** 20
 const MIN_POOL_BYTES = 2 * MiB
 const MAX_COMMON_POOL_BYTES = 256 * MiB
 /** A larger block has a pool to itself, so that no small one can keep all that memory from going back. */
-const MAX_COMMON_BLOCK_BYTES = 64 * MiB
+export const MAX_COMMON_BLOCK_BYTES = 64 * MiB
 
 export class Pool {
   readonly file: PoolFile

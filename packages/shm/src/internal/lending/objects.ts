@@ -4,34 +4,16 @@ import type * as Scope from "effect/Scope"
 import type { Shared } from "../../Arena.ts"
 import type { Layout } from "../../Layout.ts"
 import { InvalidHandle, type Released } from "../../ShmError.ts"
-import { handleData } from "../handle.ts"
 import { codecOf } from "../objects/Codec.ts"
-import { inScope, SharedObject, spaceOf } from "../objects/SharedObject.ts"
+import { SharedObject, spaceOf } from "../objects/SharedObject.ts"
 import type { Block } from "./Block.ts"
 import type { Lending, PrepareError } from "./Lending.ts"
-import type { Loan } from "./Loan.ts"
 import { BorrowedSpace, OwnedSpace } from "./spaces.ts"
-
-/** SHM-jemalloc's handle: the arena, the pool and the offset. */
-export const LENDING_HANDLE_BYTES = 12
 
 /** Counts one loan of a block that is ready, and gives its handle. */
 export const lendBlock = (lending: Lending, block: Block): Uint8Array => {
   lending.lend(block)
   return new Uint8Array(Uint32Array.of(block.arena.id, block.poolId, block.start).buffer)
-}
-
-/** Throws InvalidHandle or Released. */
-export const borrowHandle = (lending: Lending, handle: Uint8Array, size: number, align: number): Loan => {
-  const { resource } = lending
-  const data = handleData(handle, LENDING_HANDLE_BYTES, resource)
-  const [arenaId, poolId, offset] = [data.getUint32(0, true), data.getUint32(4, true), data.getUint32(8, true)]
-  const pool = lending.borrowing.poolFor(poolId, offset, size)
-  // Only named pools are announced with their arena.
-  if ((pool.named && pool.arenaId !== arenaId) || offset % align !== 0) {
-    throw new InvalidHandle({ resource, detail: `arena ${arenaId} has no object at ${offset} in pool ${poolId}` })
-  }
-  return lending.borrow(poolId, offset, size)
 }
 
 /** `session.lend`. The loan lasts until the peer has borrowed and released it, or has gone. */
@@ -45,15 +27,16 @@ export const lendObject = (lending: Lending, shared: Shared<unknown>): Effect.Ef
     return yield* attempt<Uint8Array, PrepareError>(() => lendBlock(lending, block))
   })
 
-/** `session.borrow`. */
+/** `session.borrow`. Its arrays outlive the Scope, as those of a message do. */
 export const borrowObject = <A>(
-  lending: Lending,
+  { borrowing }: Lending,
   layout: Layout<A, never, unknown>,
   handle: Uint8Array,
 ): Effect.Effect<Shared<A>, InvalidHandle | Released, Scope.Scope> =>
-  inScope(
-    attempt<Shared<A>, InvalidHandle | Released>(() => {
+  Effect.acquireRelease(
+    attempt<SharedObject<A, BorrowedSpace>, InvalidHandle | Released>(() => {
       const codec = codecOf(layout, "lending")
-      return new SharedObject(new BorrowedSpace(lending, borrowHandle(lending, handle, codec.size, codec.align)), codec)
+      return new SharedObject(new BorrowedSpace(borrowing, borrowing.beginObject(), handle, codec), codec)
     }),
+    ({ space }) => Effect.sync(() => space.memory.end()),
   )

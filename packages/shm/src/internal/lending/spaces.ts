@@ -1,13 +1,15 @@
 import type { Region } from "#core/internal"
+import { type BorrowedMemory } from "../borrowed/BorrowedMemory.ts"
+import { handleData, LENDING_HANDLE_BYTES } from "../handle.ts"
 import type { Mapping } from "../mapping.ts"
 import type { Codec } from "../objects/Codec.ts"
 import { SLOT, Space } from "../objects/Space.ts"
 import { OffsetMap } from "../OffsetMap.ts"
 import { NULL, write64 } from "../words.ts"
 import type { Block } from "./Block.ts"
+import { type Borrowing } from "./Borrowing.ts"
 import type { Lending } from "./Lending.ts"
 import type { LendingArena } from "./LendingArena.ts"
-import type { Loan } from "./Loan.ts"
 import type { PoolFile } from "./Pool.ts"
 
 const IN_POOL = 1 << 31
@@ -173,35 +175,49 @@ export class OwnedSpace extends PooledSpace {
 export class BorrowedSpace extends PooledSpace {
   readonly resource: string
   readonly writable = false
-  readonly loan: Loan
-  private readonly lending: Lending
+  readonly memory: BorrowedMemory
+  private readonly borrowing: Borrowing
 
-  constructor(lending: Lending, loan: Loan) {
+  /** Takes the loan that the handle names, as part of `memory`. Throws InvalidHandle or Released, and ends `memory`. */
+  constructor(borrowing: Borrowing, memory: BorrowedMemory, handle: Uint8Array, root: Pick<Codec, "size" | "align">) {
     super()
-    this.resource = lending.resource
-    this.lending = lending
-    this.loan = loan
-    this.root = this.addressOf(loan.pool.id, loan.start, loan.pool.shared)
+    this.resource = borrowing.resource
+    this.borrowing = borrowing
+    this.memory = memory
+    try {
+      const data = handleData(handle, LENDING_HANDLE_BYTES, this.resource)
+      const [arenaId, poolId, offset] = [data.getUint32(0, true), data.getUint32(4, true), data.getUint32(8, true)]
+      const pool = borrowing.poolFor(poolId, offset, root.size)
+      // Only named pools are announced with their arena.
+      if ((pool.named && pool.arenaId !== arenaId) || offset % root.align !== 0) {
+        throw this.invalid(`arena ${arenaId} has no object at ${offset} in pool ${poolId}`)
+      }
+      borrowing.borrow(memory, poolId, offset, 0)
+      this.root = this.addressOf(poolId, offset, pool.memory.shared)
+    } catch (error) {
+      memory.end()
+      throw error
+    }
   }
 
   get released(): boolean {
-    return this.loan.released
+    return this.memory.hasEnded
   }
 
   get capacity(): number {
-    return this.lending.borrowing.capacity
+    return this.borrowing.capacity
   }
 
   allocate(): never {
     return this.deallocate()
   }
 
-  regionOf(address: number, length: number): ReturnType<Lending["borrowPart"]> {
-    return this.lending.borrowPart(this.loan, this.poolIdAt(address), address >>> 0, length)
+  regionOf(address: number, length: number): Region {
+    return this.borrowing.borrowPart(this.memory, this.poolIdAt(address), address >>> 0, length)
   }
 
   release(): void {
-    this.loan.release()
+    this.memory.release()
   }
 
   protected deallocate(): never {
@@ -210,6 +226,7 @@ export class BorrowedSpace extends PooledSpace {
 
   /** An empty part keeps the pool mapped for as long as the loan. */
   protected enter(poolId: number): Mapping {
-    return this.lending.borrowPart(this.loan, poolId, 0, 0).pool.shared
+    this.borrowing.borrowPart(this.memory, poolId, 0, 0)
+    return this.borrowing.poolFor(poolId, 0, 0).memory.shared
   }
 }

@@ -1,4 +1,6 @@
 import { quietly } from "#core/internal"
+import { BorrowedMemory } from "../borrowed/BorrowedMemory.ts"
+import { type Holdings } from "../borrowed/Holding.ts"
 import { type ClassicPool, countOffset } from "../classic/ClassicPool.ts"
 import { afterViews, ClassicRegion, ClassicSpace } from "../classic/ClassicSpace.ts"
 import { classicHandle, handleData } from "../handle.ts"
@@ -89,17 +91,21 @@ export class ClassicStore implements MessageStore {
     }
   }
 
-  borrow(handle: Uint8Array, maxSegments: number): Parcel {
-    const space = new ClassicSpace(this.pool, segmentList)
+  borrow(handle: Uint8Array, maxSegments: number, channel: Holdings): Parcel {
+    const { pool } = this
+    const space = new ClassicSpace(pool, segmentList)
     space.borrow(readU64(handleData(handle, 8, space.resource), 0))
-    const release = (): void => quietly(() => space.release())
+    // It goes with the message, whose arrays the pool sees to first when it closes.
+    pool.holders.delete(space)
+    const memory = new BorrowedMemory(pool.holdings, channel, false)
+    memory.onReturn(() => quietly(() => space.release()))
     try {
       const segments = readSegments(space, space.root, maxSegments, (address, length) =>
-        space.regionOf(address, length),
+        memory.region(pool.borrowed, address, length),
       )
-      return { segments, release }
+      return { segments, memory }
     } catch (error) {
-      release()
+      memory.end()
       throw error
     }
   }

@@ -1,13 +1,14 @@
 import type * as Effect from "effect/Effect"
+import { type Holdings } from "../borrowed/Holding.ts"
 import { Block } from "../lending/Block.ts"
 import type { Lending, PrepareError } from "../lending/Lending.ts"
 import type { LendingArena } from "../lending/LendingArena.ts"
-import { borrowHandle, lendBlock } from "../lending/objects.ts"
+import { lendBlock } from "../lending/objects.ts"
 import { BorrowedSpace, writePoolPointer } from "../lending/spaces.ts"
 import { SLOT } from "../objects/Space.ts"
 import { write64 } from "../words.ts"
 import { MAX_LEAD_BYTES, type MessageStore, type Parcel, type Segments } from "./MessageStore.ts"
-import { LIST_BYTES, NODE_BYTES, readSegments, writeNode } from "./segmentList.ts"
+import { LIST_BYTES, NODE_BYTES, readSegments, segmentList, writeNode } from "./segmentList.ts"
 
 const blocksOf = (body: Segments | undefined): Array<Block> =>
   Array.from({ length: body?.segmentCount ?? 0 }, (_, index) => body!.region(index) as Block)
@@ -97,13 +98,15 @@ export class LendingStore implements MessageStore {
     }
   }
 
-  borrow(handle: Uint8Array, maxSegments: number): Parcel {
-    const space = new BorrowedSpace(this.lending, borrowHandle(this.lending, handle, LIST_BYTES, 8))
+  borrow(handle: Uint8Array, maxSegments: number, channel: Holdings): Parcel {
+    const { borrowing } = this.lending
+    const memory = borrowing.beginMessage(channel)
+    const space = new BorrowedSpace(borrowing, memory, handle, segmentList)
     try {
       const segments = readSegments(space, space.root, maxSegments, (address, length) =>
         space.regionOf(address, length),
       )
-      return { segments, release: () => space.release() }
+      return { segments, memory }
     } catch (error) {
       space.release()
       throw error

@@ -1,7 +1,8 @@
 import type { FreshRegion, Region } from "#core/internal"
 import type * as Effect from "effect/Effect"
+import { type BorrowedMemory } from "../borrowed/BorrowedMemory.ts"
+import { type Holdings } from "../borrowed/Holding.ts"
 import type { PrepareError } from "../lending/Lending.ts"
-import type { Viewable } from "../Viewable.ts"
 
 /** A message's segments, as a Cap'n Proto builder has them. */
 export interface Segments {
@@ -12,8 +13,8 @@ export interface Segments {
 
 /** A message that a peer lent. */
 export interface Parcel {
-  readonly segments: ReadonlyArray<Omit<Viewable, "released">>
-  release(): void
+  readonly segments: ReadonlyArray<Region>
+  readonly memory: BorrowedMemory
 }
 
 /** The most that the lead of a message, its metadata, may take. */
@@ -31,5 +32,5 @@ export interface MessageStore {
   /** Right after a `prepare` that gave nothing: copies the lead, lends both, and gives their handles. All or nothing. */
   lend(lead: Uint8Array, body: Segments | undefined): Array<Uint8Array>
   /** Throws InvalidHandle, Released or ShmBipcMiscLibraryError. */
-  borrow(handle: Uint8Array, maxSegments: number): Parcel
+  borrow(handle: Uint8Array, maxSegments: number, channel: Holdings): Parcel
 }

@@ -1,32 +1,63 @@
+import { CopyingRegion, type Region } from "#core/internal"
 import { markAsUntransferable } from "node:worker_threads"
-import { copyBytes, noBytes } from "./bytes.ts"
+import { copyBytes } from "./bytes.ts"
 
 /** V8 keeps an array this small in its heap. Any larger ArrayBuffer costs over a microsecond. */
 const MAX_HEAP_BYTES = 64
 const MAX_SHARED_BYTES = 4096
-const SLAB_BYTES = 16 * 1024
+/** Slabs double up to this, so that a quiet pipe takes little memory. */
+const MAX_SLAB_BYTES = 32 * 1024
+const FIRST_SLAB_BYTES = 1024
 
-/** Where one pipe's blobs are copied to. Not one for all, so that a blob's `buffer` shows nothing from another peer. */
-export class Slab {
-  #bytes: Uint8Array = noBytes
+interface Memory extends Pick<Region, "data" | "bytes"> {
   /** Kept, since the `buffer` getter calls into C++. */
-  #buffer: ArrayBufferLike = noBytes.buffer
+  readonly buffer: ArrayBuffer
+}
+
+const memoryOver = (buffer: ArrayBuffer): Memory => ({ buffer, data: new DataView(buffer), bytes: Buffer.from(buffer) })
+
+const noMemory = memoryOver(new ArrayBuffer(0))
+
+/** A region with a buffer to itself. */
+export const ownRegion = ({ buffer, length }: Uint8Array<ArrayBuffer>): Region =>
+  new CopyingRegion(memoryOver(buffer), 0, length)
+
+/**
+ * Where one pipe's small blobs and messages are copied to, since a buffer costs more than their whole journey. Not one
+ * for all pipes, so that a blob's `buffer` shows nothing from another peer.
+ */
+export class Slab {
+  #memory: Memory = noMemory
+  #size = 0
   #used = 0
 
-  copy(from: Uint8Array, start: number, length: number): Uint8Array {
+  /** For a user to keep. */
+  blob(from: Uint8Array, start: number, length: number): Uint8Array {
     if (length <= MAX_HEAP_BYTES || length > MAX_SHARED_BYTES) return from.slice(start, start + length)
-    if (this.#used + length > this.#bytes.length) this.#renew()
-    const at = this.#used
-    this.#used += (length + 7) & ~7
-    copyBytes(this.#bytes, at, from, start, start + length)
-    return new Uint8Array(this.#buffer, at, length)
+    const at = this.#copy(from, start, length)
+    return new Uint8Array(this.#memory.buffer, at, length)
   }
 
-  #renew(): void {
-    this.#bytes = new Uint8Array(SLAB_BYTES)
-    this.#buffer = this.#bytes.buffer
+  /** For a reader. `from` is no Buffer. */
+  region(from: Uint8Array, start: number, length: number): Region {
+    if (length > MAX_SHARED_BYTES) return ownRegion(from.slice(start, start + length))
+    const at = this.#copy(from, start, length)
+    return new CopyingRegion(this.#memory, at, length)
+  }
+
+  #copy(from: Uint8Array, start: number, length: number): number {
+    if (this.#used + length > this.#size) this.#renew(length)
+    const at = this.#used
+    this.#used += (length + 7) & ~7
+    copyBytes(this.#memory.bytes, at, from, start, start + length)
+    return at
+  }
+
+  #renew(length: number): void {
+    this.#size = Math.max(length, FIRST_SLAB_BYTES, Math.min(2 * this.#size, MAX_SLAB_BYTES))
+    this.#memory = memoryOver(new ArrayBuffer(this.#size))
     this.#used = 0
     // Transferring one blob would empty its neighbours.
-    markAsUntransferable(this.#buffer)
+    markAsUntransferable(this.#memory.buffer)
   }
 }

@@ -29,7 +29,7 @@ const CHUNK_BLOBS = 256
 const CHUNK_BYTES = 256 * 1024
 
 const copyOut = (inlet: Inlet): Uint8Array => {
-  const blob = inlet.slab.copy(inlet.bytes, inlet.start, inlet.length)
+  const blob = inlet.slab.blob(inlet.bytes, inlet.start, inlet.length)
   spend(blob.length)
   inlet.advance()
   return blob

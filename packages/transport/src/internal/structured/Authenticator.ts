@@ -1,5 +1,5 @@
 import { StructuredError } from "#core"
-import type { Envelope } from "./Backing.ts"
+import type { Envelope } from "./backings/Backing.ts"
 import { nilToken, randomToken, sameToken, type Token } from "./token.ts"
 
 export type Start =

@@ -1,8 +1,9 @@
-import { type Allocator, HeapRegion, MessageBuilder } from "#capnp/internal"
+import { CapnpError } from "#capnp"
+import { type Allocator, heapAllocator, HeapRegion, MessageBuilder, MessageReader, noLimits } from "#capnp/internal"
 import type { FreshRegion } from "#core/internal"
 import type { MessageStore } from "#shm/internal"
 
-export interface Releasable {
+interface Releasable {
   release(): void
 }
 
@@ -17,11 +18,14 @@ export const inArena =
   (minBytes, usedBytes) =>
     arena.allocateSegment(Math.max(minBytes, Math.min(usedBytes, MAX_SPARE_BYTES)))
 
+export const inHeap: SegmentSource = (minBytes, usedBytes) => heapAllocator.allocate(minBytes, usedBytes)
+
 /** An outgoing message, and the memory that it holds. */
 export class Draft implements Allocator {
   readonly builder: MessageBuilder = new MessageBuilder(this)
   source: SegmentSource
-  released = false
+  /** Its maker, and each send that has not finished with it. */
+  #holders = 1
   readonly #held: Array<Releasable> = []
 
   constructor(source: SegmentSource) {
@@ -34,10 +38,48 @@ export class Draft implements Allocator {
     return region
   }
 
+  /** Reads what has been built so far. */
+  get reader(): MessageReader {
+    const { builder } = this
+    const segments = Array.from({ length: builder.segmentCount }, (_, index) => {
+      const region = builder.region(index)
+      const { data, bytes, start } = region
+      return { data, bytes, start, length: builder.used(index), view: region.view.bind(region) }
+    })
+    return new MessageReader(segments, noLimits)
+  }
+
+  /** Throws MessageReleased if an arena that it lies in has closed. */
+  checkMapped(): void {
+    const { builder } = this
+    for (let index = 0; index < builder.segmentCount; index++) {
+      if (builder.region(index).bytes.length === 0) throw new CapnpError.MessageReleased()
+    }
+  }
+
+  /** Gives itself. If `write` throws, it is released. */
+  fill(write: (builder: MessageBuilder) => void): this {
+    try {
+      write(this.builder)
+      return this
+    } catch (thrown) {
+      this.release()
+      throw thrown
+    }
+  }
+
+  /** The same message for a long wait, in place of this one. */
+  compacted(): Draft {
+    return this
+  }
+
+  hold(): this {
+    this.#holders++
+    return this
+  }
+
   release(): void {
-    this.released = true
-    this.builder.release()
-    this.releaseSegments()
+    if (--this.#holders === 0) this.releaseSegments()
   }
 
   protected releaseSegments(): void {
@@ -64,6 +106,18 @@ export class ScratchDraft extends Draft {
 
   override allocate(minBytes: number, usedBytes: number): FreshRegion {
     return usedBytes === 0 ? this.first : super.allocate(minBytes, usedBytes)
+  }
+
+  /** Thousands of sends may be waiting, and a small one must not take a whole scratch segment. */
+  override compacted(): Draft {
+    if (this.builder.segmentCount > 1) return this
+    const bytes = this.bytes.subarray(HEADROOM, HEADROOM + this.builder.used(0))
+    const copy = new Draft(() => HeapRegion.over(new Uint8Array(bytes.length)))
+    const segment = copy.builder.begin()
+    segment.bytes.set(bytes)
+    segment.end = bytes.length
+    this.release()
+    return copy
   }
 
   override release(): void {

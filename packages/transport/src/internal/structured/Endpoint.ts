@@ -1,67 +1,70 @@
 import type { Capnp } from "#capnp"
 import type { ReadLimits } from "#capnp/internal"
 import { TransportError } from "#core"
-import { closeHandles, type HandleOwner, Waiters } from "#core/internal"
+import { closeHandles, type HandleOwner, queueMicrotask, Waiters } from "#core/internal"
+import { type Holdings } from "#shm/internal"
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
-import type { ChannelEnd, SendError, SendOptions } from "../../StructuredChannel.ts"
+import type { ChannelEnd } from "../../StructuredChannel.ts"
 import type { Inlet } from "../pipe/Inlet.ts"
 import type { Outlet } from "../pipe/Outlet.ts"
 import type { Port } from "../pipe/Port.ts"
 import { Authenticator, type Start } from "./Authenticator.ts"
-import type { Arrival, Backing } from "./Backing.ts"
-import { Inbox, type InboxLimits } from "./Inbox.ts"
-import { dropArrival, Intake } from "./Intake.ts"
-import { Mailbox } from "./Mailbox.ts"
-import { negotiationBlob } from "./metadata.ts"
+import type { Arrival, Backing } from "./backings/Backing.ts"
 import { Outbox } from "./Outbox.ts"
-import type { Pin } from "./Pin.ts"
 import { Received } from "./Received.ts"
-import { Requests } from "./Requests.ts"
-import { Strays } from "./Strays.ts"
+import { Mailbox } from "./routing/Mailbox.ts"
+import { Mailboxes, type MailboxLimits } from "./routing/Mailboxes.ts"
+import { Requests } from "./routing/Requests.ts"
+import { UnexpectedResponses } from "./routing/UnexpectedResponses.ts"
+import { dropArrival, Sequencer } from "./Sequencer.ts"
 
 /** Enough to empty any pipe, yet a peer that keeps writing cannot hold up a close. */
 const LAST_LOOKS = 128
 
-export interface EndpointConfig extends InboxLimits {
-  readonly type: Capnp.Any
+/** For the library's own channels, which no fiber waits on and so do not keep the process alive. */
+export interface EndpointListener<T extends Capnp.Any> {
+  /** Takes every message that is not a response, as it arrives. */
+  onMessage(message: Received<T>): void
+  onEnd(end: ChannelEnd): void
+}
+
+export interface EndpointConfig<T extends Capnp.Any> extends MailboxLimits {
+  readonly type: T
   /** The pipe for blobs, and the pipe for descriptors if there is one. They may be the same. */
   readonly ports: readonly [Port, Port | undefined]
   readonly backing: Backing
   readonly start: Start
   readonly limits: ReadLimits
+  readonly holdings: Holdings
+  readonly warn: (problem: string) => void
 }
 
 /** One end of a structured channel: it reads its pipes as input arrives, and routes each message. */
-export class Endpoint {
+export class Endpoint<T extends Capnp.Any> {
   readonly resource: string
-  readonly type: Capnp.Any
+  readonly type: T
   readonly limits: ReadLimits
   readonly backing: Backing
   readonly authenticator: Authenticator
-  readonly inbox: Inbox
-  readonly requests: Requests = new Requests(this)
-  readonly strays: Strays = new Strays()
-  readonly pins = new Set<Pin>()
+  readonly mailboxes: Mailboxes<T>
+  readonly requests: Requests<T> = new Requests(this)
+  readonly unexpected: UnexpectedResponses<T> = new UnexpectedResponses()
+  readonly outbox: Outbox<T>
   readonly handles: HandleOwner = new Set()
-  /**
-   * If set, it takes every message that is not a response, as it arrives. This is for the library's own channels,
-   * which no fiber waits on and so do not keep the process alive.
-   */
-  onMessage: ((message: Received) => void) | undefined = undefined
-  onEnd: ((end: ChannelEnd) => void) | undefined = undefined
 
+  readonly #holdings: Holdings
   readonly #inlets: ReadonlyArray<Inlet>
   readonly #outlets: ReadonlyArray<Outlet>
-  readonly #intake: Intake
-  readonly #outbox: Outbox
+  readonly #sequencer: Sequencer
   readonly #enders = new Waiters()
   /** Has messages that its fibers have not been woken for. */
-  #filling: Mailbox | undefined = undefined
+  #filling: Mailbox<T> | undefined = undefined
+  #listener: EndpointListener<T> | undefined = undefined
   #isReading = false
   #isAwaited = false
 
-  constructor(config: EndpointConfig) {
+  constructor(config: EndpointConfig<T>) {
     const { type, ports, backing } = config
     const [blobs, handles] = ports
     const distinct = handles === undefined || handles.inlet === blobs.inlet ? [blobs] : [blobs, handles]
@@ -69,67 +72,57 @@ export class Endpoint {
     this.type = type
     this.limits = config.limits
     this.backing = backing
+    this.#holdings = config.holdings
     this.authenticator = new Authenticator(config.start, this.resource)
     this.#inlets = distinct.map(({ inlet }) => inlet)
     this.#outlets = distinct.map(({ outlet }) => outlet)
-    this.#intake = new Intake(this.#inlets, backing, this.authenticator)
-    this.#outbox = new Outbox(type, [blobs.outlet, handles?.outlet], backing, this.authenticator)
+    this.#sequencer = new Sequencer(this.#inlets, backing, this.authenticator)
+    this.outbox = new Outbox(type, [blobs.outlet, handles?.outlet], backing, this.authenticator)
     const read = (): void => this.read()
-    this.inbox = new Inbox(
+    this.mailboxes = new Mailboxes(
       config,
       () => this.listen(),
       () => queueMicrotask(read),
+      config.warn,
     )
     for (const inlet of this.#inlets) inlet.consumer = read
-    for (const outlet of backing.negotiates ? this.#outlets.toReversed() : []) {
-      outlet.write(negotiationBlob, 0, negotiationBlob.length)
-      outlet.flush()
-    }
     queueMicrotask(read)
   }
 
   readonly awaitEnd: Effect.Effect<ChannelEnd> = Effect.map(
-    this.#enders.waitUnless(() => this.inbox.end !== undefined),
-    () => this.inbox.end!,
+    this.#enders.waitUnless(() => this.mailboxes.end !== undefined),
+    () => this.mailboxes.end!,
   )
 
-  post<A, E>(
-    content: unknown,
-    originating: number,
-    options: SendOptions | undefined,
-    again: (content: unknown) => Effect.Effect<A, E>,
-  ): number | Effect.Effect<A, E | SendError> {
-    return this.#outbox.post(content, originating, options, again)
-  }
-
-  send(content: unknown, originating: number, options?: SendOptions): Effect.Effect<void, SendError> {
-    return Effect.suspend(() => {
-      const id = this.#outbox.post(content, originating, options, (what) => this.send(what, originating, options))
-      return typeof id === "number" ? Effect.void : id
-    })
+  /** It also hears of what has been read already, as happens if the fiber that opened this was made to yield. */
+  setListener(listener: EndpointListener<T>): void {
+    const { end, rest } = this.mailboxes
+    this.#listener = listener
+    for (const message of rest.clear()) listener.onMessage(message)
+    if (end !== undefined) listener.onEnd(end)
   }
 
   /** Someone now waits for a message, which makes spinning worthwhile. */
   listen(): void {
     if (this.#isReading) this.#isAwaited = true
-    else if (this.inbox.end === undefined && !this.inbox.isFull) this.#intake.listen(true)
+    else if (this.mailboxes.end === undefined && !this.mailboxes.isFull) this.#sequencer.listen(true)
   }
 
   /** Routes the messages that are at hand. It runs their fibers, so never call it from one that holds a lock. */
   read(): void {
-    const { inbox } = this
-    if (this.#isReading || inbox.end !== undefined) return
+    const { mailboxes } = this
+    if (this.#isReading || mailboxes.end !== undefined) return
     this.#isReading = true
     this.#isAwaited = false
     const broken = this.#routeAll()
     this.#wakeFilled()
     this.#isReading = false
-    if (inbox.end !== undefined) return
+    if (mailboxes.end !== undefined) return
     if (broken !== undefined) return this.abort(broken)
-    const end = this.#intake.end
+    const end = this.#sequencer.end
     if (end !== undefined) return this.#finish(end)
-    if (!inbox.isFull) this.#intake.listen(this.#isAwaited || this.requests.size > 0)
-    else if (this.#inlets.some((inlet) => inlet.isEnding)) inbox.makeRoomForTheRest()
+    if (!mailboxes.isFull) this.#sequencer.listen(this.#isAwaited || this.requests.size > 0)
+    else if (this.#inlets.some((inlet) => inlet.isEnding)) mailboxes.makeRoomForTheRest()
   }
 
   /** Ends both directions, because the peer broke the protocol. */
@@ -141,23 +134,23 @@ export class Endpoint {
     this.#finish(end)
   }
 
-  /** Fails every wait, and releases every message, whether it was taken, waiting, or still in a pipe. */
+  /** Fails every wait, and ends every message, whether it was taken, waiting, or still in a pipe. */
   close(): void {
     const closed = new TransportError.ObjectShutdownAbortedCompletionHandler({ resource: this.resource })
-    this.#outbox.closed = closed
-    if (this.inbox.end === undefined) this.#returnUnread()
-    this.inbox.releaseAll()
+    this.outbox.sender.close(closed)
+    if (this.mailboxes.end === undefined) this.#returnUnread()
+    this.mailboxes.endAll()
     this.#finish(closed)
-    this.inbox.end = closed
-    for (const pin of this.pins) pin.release()
+    this.mailboxes.end = closed
+    this.#holdings.endAll()
     closeHandles(this.handles)
   }
 
   #returnUnread(): void {
     try {
-      this.#intake.beginLook(LAST_LOOKS)
+      this.#sequencer.beginLook(LAST_LOOKS)
       do {
-        for (let arrival; (arrival = this.#intake.next()) !== undefined;) dropArrival(arrival)
+        for (let arrival; (arrival = this.#sequencer.next()) !== undefined;) dropArrival(arrival)
       } while (this.#inlets.some((inlet) => !inlet.peek() && inlet.poll()))
     } catch {
       // What cannot be read goes back to the peer with the session.
@@ -165,29 +158,29 @@ export class Endpoint {
   }
 
   #finish(end: ChannelEnd): void {
-    if (this.inbox.end !== undefined) return
-    this.inbox.end = end
-    this.#intake.discard()
+    if (this.mailboxes.end !== undefined) return
+    this.mailboxes.end = end
+    this.#sequencer.discard()
     for (const inlet of this.#inlets) inlet.discard()
-    this.inbox.finish(end)
+    this.mailboxes.finish(end)
     this.requests.failAll(end)
-    this.strays.finish()
+    this.unexpected.finish()
     this.#enders.wakeAll()
-    this.onEnd?.(end)
+    this.#listener?.onEnd(end)
   }
 
   #routeAll(): ChannelEnd | undefined {
-    const { inbox } = this
-    const intake = this.#intake
-    intake.beginLook()
-    while (inbox.end === undefined && !inbox.isFull) {
+    const { mailboxes } = this
+    const sequencer = this.#sequencer
+    sequencer.beginLook()
+    while (mailboxes.end === undefined && !mailboxes.isFull) {
       let arrival: Arrival | undefined
-      let message: Received | undefined
+      let message: Received<T> | undefined
       try {
-        if ((arrival = intake.next()) === undefined) break
+        if ((arrival = sequencer.next()) === undefined) break
         if (arrival.notice === undefined) this.authenticator.checkKind((message = new Received(this, arrival)).kind)
       } catch (thrown) {
-        if (message !== undefined) message.releaseUnsafe()
+        if (message !== undefined) message.end()
         else if (arrival !== undefined) dropArrival(arrival)
         return Predicate.hasProperty(thrown, "_tag")
           ? (thrown as ChannelEnd)
@@ -197,28 +190,29 @@ export class Endpoint {
         this.#route(message, arrival.originating)
       } else {
         dropArrival(arrival)
-        this.strays.report({ _tag: "Remote", id: arrival.originating, text: arrival.notice! })
+        this.unexpected.report({ _tag: "Remote", id: arrival.originating, text: arrival.notice! })
       }
     }
     return undefined
   }
 
-  #route(message: Received, originating: number): void {
-    if (originating === 0 && this.onMessage !== undefined) return this.onMessage(message)
+  #route(message: Received<T>, originating: number): void {
+    if (originating === 0 && this.#listener !== undefined) return this.#listener.onMessage(message)
     // A response must not overtake the messages before it, and their handlers may abandon its request.
     if (originating !== 0 && this.requests.find(originating) !== this.#filling) this.#wakeFilled()
-    const target = originating === 0 ? this.inbox.mailboxFor(message) : this.requests.find(originating)
+    const target = originating === 0 ? this.mailboxes.mailboxFor(message) : this.requests.find(originating)
     if (target instanceof Mailbox) {
       target.push(message)
+      if (target === this.mailboxes.rest) this.mailboxes.neglect.watch()
       if (target !== this.#filling) this.#wakeFilled()
       this.#filling = target
     } else if (target !== undefined) {
-      this.requests.answer(originating, target, message)
+      this.requests.answer(target, message)
     } else if (this.requests.wasAbandoned(originating)) {
-      message.releaseUnsafe()
+      message.end()
     } else {
-      this.#outbox.notice(message.id)
-      this.strays.report({ _tag: "Local", message })
+      this.outbox.notice(message.id)
+      this.unexpected.report({ _tag: "Local", message })
     }
   }
 

@@ -1,16 +1,19 @@
-import { type Capnp, CapnpError } from "#capnp"
-import { copyMessage, MessageReader, noLimits, writeRoot } from "#capnp/internal"
+import type { Capnp } from "#capnp"
+import { copyMessage, writeRoot } from "#capnp/internal"
+import { TransportError } from "#core"
+import { failWithThrown } from "#core/internal"
 import * as Effect from "effect/Effect"
-import type { SendError, SendOptions } from "../../StructuredChannel.ts"
-import { closeDescriptors, type Descriptors } from "../pipe/bytes.ts"
-import { invalid } from "../pipe/options.ts"
-import { type Outlet, whenReady } from "../pipe/Outlet.ts"
+import type { Content, SendError, SendOptions } from "../../StructuredChannel.ts"
+import { MessageSender, type Outgoing } from "../message/MessageSender.ts"
+import { closeDescriptors } from "../pipe/bytes.ts"
+import type { Outlet } from "../pipe/Outlet.ts"
 import { duplicateAll, type Outlets } from "../pipe/sender.ts"
 import { shouldYield, spend } from "../pipe/turn.ts"
 import type { Authenticator } from "./Authenticator.ts"
-import type { Backing } from "./Backing.ts"
-import { Built, failWithThrown } from "./Built.ts"
-import { Draft } from "./Draft.ts"
+import type { Backing } from "./backings/Backing.ts"
+import { isBuildError } from "./buildErrors.ts"
+import { Built } from "./Built.ts"
+import { Draft, inHeap } from "./Draft.ts"
 import { Received } from "./Received.ts"
 
 type Handles = NonNullable<SendOptions["handles"]>
@@ -22,134 +25,189 @@ const handlesOf = (options: SendOptions | undefined): Handles | undefined => {
   return handles?.length === 0 ? undefined : handles
 }
 
-/** Reads what has been built so far. */
-const readerOf = ({ builder }: Draft): MessageReader =>
-  new MessageReader(
-    Array.from({ length: builder.segmentCount }, (_, index) => {
-      const region = builder.region(index)
-      const { data, bytes, start } = region
-      return { data, bytes, start, length: builder.used(index), view: region.view.bind(region) }
-    }),
-    noLimits,
-  )
+const isSendError = (thrown: unknown): thrown is SendError =>
+  isBuildError(thrown) || thrown instanceof TransportError.InvalidArgument
 
-/** The sending half of a structured channel. */
-export class Outbox {
-  /** Set when the channel's Scope closes, which its pipes may outlive. */
-  closed: SendError | undefined = undefined
-  readonly #type: Capnp.Any
-  readonly #outlets: Outlets
-  readonly #backing: Backing
-  readonly #authenticator: Authenticator
-  #lastId = 0
+/** What the messages of one channel share on their way out. */
+interface Route {
+  readonly backing: Backing
+  readonly authenticator: Authenticator
+  lastId: number
+}
 
-  constructor(type: Capnp.Any, outlets: Outlets, backing: Backing, authenticator: Authenticator) {
-    this.#type = type
-    this.#outlets = outlets
-    this.#backing = backing
-    this.#authenticator = authenticator
+/** A message whose content has been taken. It gets its id only as it is written, so that ids have no gaps. */
+export class OutgoingMessage implements Outgoing<SendError> {
+  readonly outlet: Outlet
+  /** Runs in the step that writes it, and so before any response can come. */
+  onWritten: ((id: number) => void) | undefined = undefined
+  /** Whether it lies in the heap only until the backing has room. */
+  isMisplaced = false
+  readonly #route: Route
+  readonly #originating: number
+  readonly #handles: Handles | undefined
+  #draft: Draft
+  #isKept = false
+  #hasWaited = false
+
+  constructor(route: Route, outlet: Outlet, draft: Draft, originating: number, handles: Handles | undefined) {
+    this.#route = route
+    this.outlet = outlet
+    this.#draft = draft
+    this.#originating = originating
+    this.#handles = handles
   }
 
-  /**
-   * Sends now and returns the message's id. Or else it has sent nothing, and returns an Effect that fails, or that
-   * waits and then calls `again` with what is to be sent.
-   */
-  post<A, E>(
-    content: unknown,
+  write(): Effect.Effect<void, SendError> | undefined {
+    const { authenticator, backing } = this.#route
+    if (!authenticator.maySend(this.#originating)) {
+      throw new TransportError.InvalidArgument({ resource: this.outlet.resource, detail: "the log-in is not complete" })
+    }
+    try {
+      if (this.isMisplaced) this.#place()
+      const preparing = backing.prepare(this.#draft, this.#hasWaited)
+      if (preparing === undefined) this.#writeFrames()
+      else this.#hasWaited = true
+      return preparing
+    } catch (thrown) {
+      const relief = backing.relief?.(thrown)
+      if (relief === undefined) throw thrown
+      return relief
+    }
+  }
+
+  keep(): void {
+    this.#isKept = true
+    this.#draft = this.#draft.compacted()
+  }
+
+  release(): void {
+    this.#draft.release()
+  }
+
+  #place(): void {
+    const reader = this.#draft.reader
+    const placed = this.#route.backing.draft().fill((builder) => copyMessage(reader, builder))
+    this.#draft.release()
+    this.#draft = placed
+    this.isMisplaced = false
+  }
+
+  #writeFrames(): void {
+    const { outlet } = this
+    const route = this.#route
+    const draft = this.#draft
+    if (this.#isKept) draft.checkMapped()
+    const descriptors = this.#handles && duplicateAll(this.#handles, outlet.resource)
+    if (descriptors !== undefined && "_tag" in descriptors) throw descriptors
+    const id = route.lastId + 1
+    const envelope = { id, originating: this.#originating, token: route.authenticator.token, notice: undefined }
+    try {
+      route.backing.write(outlet, envelope, draft, descriptors)
+    } catch (thrown) {
+      closeDescriptors(descriptors)
+      throw thrown
+    }
+    route.lastId = id
+    route.authenticator.sent()
+    const { builder } = draft
+    spend(builder.segmentCount === 1 ? builder.used(0) : builder.segmentCount * outlet.maxBlobSize)
+    this.onWritten?.(id)
+  }
+}
+
+/** The sending half of a structured channel. */
+export class Outbox<T extends Capnp.Any> {
+  readonly sender: MessageSender<SendError> = new MessageSender(isSendError)
+  readonly #type: T
+  readonly #outlets: Outlets
+  readonly #route: Route
+
+  constructor(type: T, outlets: Outlets, backing: Backing, authenticator: Authenticator) {
+    this.#type = type
+    this.#outlets = outlets
+    this.#route = { backing, authenticator, lastId: 0 }
+    const { greeting } = backing
+    if (greeting === undefined) return
+    for (const outlet of new Set(outlets.toReversed())) {
+      outlet?.write(greeting, 0, greeting.length)
+      outlet?.flush()
+    }
+  }
+
+  /** Takes the content as it is now, for `sender`. */
+  compose(
+    content: Content<T>,
     originating: number,
     options: SendOptions | undefined,
-    again: (content: unknown) => Effect.Effect<A, E>,
-  ): number | Effect.Effect<A, E | SendError> {
+  ): OutgoingMessage | Effect.Effect<never, SendError> {
     const handles = handlesOf(options)
     const outlet = this.#outlets[handles === undefined ? 0 : 1]
     if (outlet === undefined || (handles !== undefined && handles.length > outlet.maxDescriptors)) {
       const detail = `a message on this channel can carry ${outlet?.maxDescriptors ?? 0} descriptors`
-      return invalid(this.#outlets[0].resource, detail)
+      return Effect.fail(new TransportError.InvalidArgument({ resource: this.#outlets[0].resource, detail }))
     }
-    if (shouldYield()) return Effect.flatMap(Effect.yieldNow, () => again(content))
-    if (!outlet.isReady) return Effect.suspend(() => whenReady(outlet, () => again(content)))
-    const refusal = this.closed ?? outlet.refusal
+    const refusal = this.sender.refusal(outlet)
     if (refusal !== undefined) return Effect.fail(refusal)
-    if (!this.#authenticator.maySend(originating)) return invalid(outlet.resource, "the log-in is not complete")
-
-    let temporary: Draft | undefined
     try {
-      const draft = this.#asItIs(content) ?? this.#fill((temporary = this.#backing.draft()), content)
-      const preparing = this.#backing.prepare(draft)
-      if (preparing === undefined) return this.#write(outlet, draft, originating, handles)
-      const kept = temporary
-      temporary = undefined
-      const retry = Effect.flatMap(preparing, () => again(draft))
-      return kept === undefined
-        ? retry
-        : Effect.ensuring(
-            retry,
-            Effect.sync(() => kept.release()),
-          )
+      const placed = this.#placed(content)
+      const draft = placed ?? this.#fill(new Draft(inHeap), content)
+      const message = new OutgoingMessage(this.#route, outlet, draft, originating, handles)
+      message.isMisplaced = placed === undefined
+      return message
     } catch (thrown) {
-      const relief = this.#backing.relief?.(thrown)
-      return relief === undefined ? failWithThrown(thrown) : Effect.flatMap(relief, () => again(content))
-    } finally {
-      temporary?.release()
+      return failWithThrown(thrown, isSendError)
     }
+  }
+
+  send(
+    content: Content<T>,
+    originating: number,
+    options?: SendOptions,
+    onWritten?: (id: number) => void,
+  ): Effect.Effect<void, SendError> {
+    return Effect.suspend(() => {
+      const message = this.compose(content, originating, options)
+      if (!(message instanceof OutgoingMessage)) return message
+      message.onWritten = onWritten
+      return this.sender.send(message, shouldYield())
+    })
   }
 
   /** Tells the peer that nobody awaited its message `id`. Dropped if it would have to wait. */
   notice(id: number): void {
     const [outlet] = this.#outlets
+    const { authenticator, backing } = this.#route
     if (!outlet.isReady || outlet.refusal !== undefined) return
-    const envelope = { id: 0, originating: id, token: this.#authenticator.token, notice: `message ${id}` }
+    const envelope = { id: 0, originating: id, token: authenticator.token, notice: `message ${id}` }
     try {
-      if (this.#backing.prepare(undefined) !== undefined) return
-      this.#backing.write(outlet, envelope, undefined, undefined)
+      if (backing.prepare(undefined, false) !== undefined) return
+      backing.write(outlet, envelope, undefined, undefined)
       outlet.flush()
     } catch {
       // No room for it in shared memory, which the next real send will report.
     }
   }
 
-  #asItIs(content: unknown): Draft | undefined {
-    const draft = content instanceof Built ? content.draft : content
-    if (!(draft instanceof Draft)) return undefined
-    if (draft.released || draft.builder.region(0).bytes.length === 0) throw new CapnpError.MessageReleased()
-    return this.#backing.accepts(draft) ? draft : undefined
-  }
-
-  #fill(draft: Draft, content: unknown): Draft {
-    if (content instanceof Received) copyMessage(content.reader, draft.builder)
-    else if (content instanceof Built) copyMessage(readerOf(content.draft), draft.builder)
-    else writeRoot(this.#type, draft.builder, content as never)
-    return draft
-  }
-
-  #write(
-    outlet: Outlet,
-    draft: Draft,
-    originating: number,
-    handles: Handles | undefined,
-  ): number | Effect.Effect<never, SendError> {
-    let descriptors: Descriptors | undefined
-    if (handles !== undefined) {
-      const copies = duplicateAll(handles, outlet.resource)
-      if ("_tag" in copies) return Effect.fail(copies)
-      descriptors = copies
-    }
-    const id = this.#lastId + 1
+  /** The content in the backing's memory. Undefined if it has to wait for room there. */
+  #placed(content: Content<T>): Draft | undefined {
+    const { backing } = this.#route
+    if (content instanceof Built && backing.accepts(content.draft)) return content.draft.hold()
+    if (backing.relief === undefined) return this.#fill(backing.draft(), content)
+    // It must not take the memory that a message before it is waiting for.
+    if (this.sender.hasLine) return undefined
     try {
-      this.#backing.write(
-        outlet,
-        { id, originating, token: this.#authenticator.token, notice: undefined },
-        draft,
-        descriptors,
-      )
+      return this.#fill(backing.draft(), content)
     } catch (thrown) {
-      closeDescriptors(descriptors)
-      throw thrown
+      if (backing.relief(thrown) === undefined) throw thrown
+      return undefined
     }
-    outlet.flush()
-    this.#lastId = id
-    this.#authenticator.sent()
-    spend(draft.builder.segmentCount === 1 ? draft.builder.used(0) : draft.builder.segmentCount * outlet.maxBlobSize)
-    return outlet.failure === undefined ? id : Effect.fail(outlet.failure)
+  }
+
+  #fill(draft: Draft, content: Content<T>): Draft {
+    return draft.fill((builder) => {
+      if (content instanceof Received) copyMessage(content.reader, builder)
+      else if (content instanceof Built) copyMessage(content.draft.reader, builder)
+      else writeRoot(this.#type, builder, content as Capnp.Init<T>)
+    })
   }
 }

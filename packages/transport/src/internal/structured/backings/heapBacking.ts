@@ -1,11 +1,11 @@
 import { HeapRegion } from "#capnp/internal"
 import { StructuredError } from "#core"
-import type { Descriptors } from "../pipe/bytes.ts"
-import type { Outlet } from "../pipe/Outlet.ts"
+import type { Descriptors } from "../../pipe/bytes.ts"
+import type { Outlet } from "../../pipe/Outlet.ts"
 import type { MakeBacking } from "./Backing.ts"
-import { BlobAssembler } from "./BlobAssembler.ts"
-import { type Draft, Scratch, type SegmentSource } from "./Draft.ts"
-import { writeMetadata } from "./metadata.ts"
+import { BlobDecoder } from "./BlobDecoder.ts"
+import { type Draft, Scratch, type SegmentSource } from "../Draft.ts"
+import { negotiationBlob, writeMetadata } from "./metadata.ts"
 
 const FIRST_SEGMENT_BYTES = 8192
 
@@ -34,7 +34,7 @@ export const heapBacking: MakeBacking = (options) => {
     return HeapRegion.over(new Uint8Array(usedBytes === 0 ? scratch.firstBytes : segmentCap), true)
   }
   return {
-    negotiates: true,
+    greeting: negotiationBlob,
     source,
     draft: () => scratch.take(source),
     accepts: ({ builder }) => {
@@ -49,6 +49,6 @@ export const heapBacking: MakeBacking = (options) => {
       lead.release()
       if (draft !== undefined) writeSegments(outlet, draft, undefined)
     },
-    assembler: () => new BlobAssembler(options),
+    decoder: () => new BlobDecoder(options),
   }
 }

@@ -1,11 +1,12 @@
 import type { Region } from "#core/internal"
+import type { BorrowedMemory, Holdings } from "#shm/internal"
 import type * as Effect from "effect/Effect"
-import type { SendError } from "../../StructuredChannel.ts"
-import type { Descriptors } from "../pipe/bytes.ts"
-import type { Inlet } from "../pipe/Inlet.ts"
-import type { Outlet } from "../pipe/Outlet.ts"
-import type { Draft, Releasable, SegmentSource } from "./Draft.ts"
-import type { Token } from "./token.ts"
+import type { SendError } from "../../../StructuredChannel.ts"
+import type { Decoder } from "../../message/MessageReceiver.ts"
+import type { Descriptors } from "../../pipe/bytes.ts"
+import type { Outlet } from "../../pipe/Outlet.ts"
+import type { Draft, SegmentSource } from "../Draft.ts"
+import type { Token } from "../token.ts"
 
 /** What travels beside a message's body. */
 export interface Envelope {
@@ -19,24 +20,11 @@ export interface Envelope {
   readonly notice: string | null | undefined
 }
 
-/** A segment in the peer's memory. `heldBy` gives the same stretch, keeping `holder` alive for as long as its views. */
-export interface SharedSegment extends Region {
-  heldBy(holder: object): Region
-}
-
 export interface Arrival extends Envelope {
-  readonly segments: Array<Region | SharedSegment>
-  /** What has to go back to the peer once the message is no longer read. */
-  readonly loans: ReadonlyArray<Releasable> | undefined
+  readonly segments: ReadonlyArray<Region>
+  /** Set if any segment lies in the peer's memory. */
+  readonly memory: BorrowedMemory | undefined
   readonly descriptors: Descriptors | undefined
-}
-
-/** Puts one pipe's frames together into messages. */
-export interface Assembler {
-  /** Takes the inlet's frame, and gives the message if that completes one. Throws a `ChannelEnd`. */
-  take(inlet: Inlet): Arrival | undefined
-  /** Lets go of a message that was begun. */
-  discard(): void
 }
 
 export interface BackingOptions {
@@ -47,12 +35,14 @@ export interface BackingOptions {
   readonly maxMessageBytes: number
   readonly maxSegments: number
   readonly arena: "session" | "app"
+  /** What the channel has borrowed. */
+  readonly holdings: Holdings
 }
 
-/** How messages are stored, and how they cross a pipe. One serves one channel. */
+/** How messages are stored, and the codec with which they cross a pipe. One serves one channel. */
 export interface Backing {
-  /** Whether each pipe starts with Flow-IPC's negotiation blob. */
-  readonly negotiates: boolean
+  /** The frame that opens each pipe, if there is one. */
+  readonly greeting: Uint8Array | undefined
   /** For a message that is built in place, and kept. */
   readonly source: SegmentSource
   /** For one send. */
@@ -60,7 +50,7 @@ export interface Backing {
   /** Whether a draft from elsewhere can go as it is. If not, it is copied. */
   accepts(draft: Draft): boolean
   /** What has to happen before it can be written, if anything. Asked again afterwards. Throws a `SendError`. */
-  prepare(draft: Draft | undefined): Effect.Effect<void, SendError> | undefined
+  prepare(draft: Draft | undefined, hasWaited: boolean): Effect.Effect<void, SendError> | undefined
   /** For what a send threw: the wait after which it is worth another try, if there is one. */
   relief?(thrown: unknown): Effect.Effect<void> | undefined
   /**
@@ -68,7 +58,8 @@ export interface Backing {
    * the first frame, and then the descriptors stay the caller's.
    */
   write(outlet: Outlet, envelope: Envelope, draft: Draft | undefined, descriptors: Descriptors | undefined): void
-  assembler(): Assembler
+  /** It throws a `ChannelEnd`. */
+  decoder(): Decoder<Arrival>
 }
 
 export type MakeBacking = (options: BackingOptions) => Backing

@@ -5,7 +5,7 @@ import { ProtocolNegotiator, StructuredError, TransportError } from "#core"
 import type { Region } from "#core/internal"
 import * as Result from "effect/Result"
 import type { Envelope } from "./Backing.ts"
-import { nilToken, type Token } from "./token.ts"
+import { nilToken, type Token } from "../token.ts"
 
 interface Versions {
   readonly maxProtoVer: number

@@ -6,15 +6,16 @@ import type { Region } from "#core/internal"
 import { ShmError } from "#shm"
 import { backOff, MAX_LEAD_BYTES, type MessageStore, type Parcel } from "#shm/internal"
 import * as Effect from "effect/Effect"
-import type { SendError } from "../../StructuredChannel.ts"
-import type { Descriptors } from "../pipe/bytes.ts"
-import type { Outlet } from "../pipe/Outlet.ts"
-import type { Arrival, Assembler, Backing, BackingOptions, Envelope, MakeBacking } from "./Backing.ts"
-import { BlobAssembler } from "./BlobAssembler.ts"
-import { asSendError } from "./Built.ts"
-import { copyIn } from "./copyIn.ts"
-import { Draft, inArena, Scratch, type SegmentSource } from "./Draft.ts"
-import { type Lead, misusedSchema, readMetadata, writeMetadata } from "./metadata.ts"
+import type { SendError } from "../../../StructuredChannel.ts"
+import { type Decoder } from "../../message/MessageReceiver.ts"
+import type { Descriptors } from "../../pipe/bytes.ts"
+import type { Outlet } from "../../pipe/Outlet.ts"
+import { type Slab } from "../../pipe/Slab.ts"
+import type { Arrival, Backing, BackingOptions, Envelope, MakeBacking } from "./Backing.ts"
+import { BlobDecoder } from "./BlobDecoder.ts"
+import { asSendError } from "../buildErrors.ts"
+import { Draft, inArena, Scratch, type SegmentSource } from "../Draft.ts"
+import { type Lead, misusedSchema, negotiationBlob, readMetadata, writeMetadata } from "./metadata.ts"
 
 /** A smaller message is copied out and goes back at once, so it needs no release. */
 const MAX_COPIED_BYTES = 32 * 1024
@@ -48,7 +49,7 @@ const writeHandle = (outlet: Outlet, handle: Uint8Array, descriptors: Descriptor
 
 const leads = new Scratch(MAX_LEAD_BYTES)
 
-class ShmAssembler extends BlobAssembler {
+class ShmDecoder extends BlobDecoder {
   readonly #store: MessageStore
 
   constructor(options: BackingOptions, store: MessageStore) {
@@ -64,29 +65,27 @@ class ShmAssembler extends BlobAssembler {
       if (lead.segmentCount > 1) throw misusedSchema(resource, "a message has more than one handle")
       return lead
     } finally {
-      parcel.release()
+      parcel.memory.end()
     }
   }
 
-  protected override readBody([top]: Array<Region>): Pick<Arrival, "segments" | "loans"> {
-    if (top === undefined) return { segments: [], loans: undefined }
+  protected override readBody([top]: Array<Region>, slab: Slab): Pick<Arrival, "segments" | "memory"> {
+    if (top === undefined) return { segments: [], memory: undefined }
     const parcel = this.#borrow(top)
     const { segments } = parcel
-    if (segments.reduce((sum, { length }) => sum + length, 0) > MAX_COPIED_BYTES) {
-      return { segments: [...segments], loans: [parcel] }
-    }
+    if (segments.reduce((sum, { length }) => sum + length, 0) > MAX_COPIED_BYTES) return parcel
     const copies = segments.map(({ bytes, start, length }) =>
-      copyIn(new Uint8Array(bytes.buffer, start, length), 0, length),
+      slab.region(new Uint8Array(bytes.buffer, start, length), 0, length),
     )
-    parcel.release()
-    return { segments: copies, loans: undefined }
+    parcel.memory.end()
+    return { segments: copies, memory: undefined }
   }
 
   #borrow(top: Region): Parcel {
-    const { maxSegments, resource } = this.options
+    const { holdings, maxSegments, resource } = this.options
     try {
       const { serialization } = readRoot(ShmTop, new MessageReader([top], defaultLimits)).list
-      return this.#store.borrow(serialization, maxSegments)
+      return this.#store.borrow(serialization, maxSegments, holdings)
     } catch (error) {
       throw new StructuredError.DeserializeFailedSessionHosed({ resource, detail: (error as Error).message })
     }
@@ -94,7 +93,7 @@ class ShmAssembler extends BlobAssembler {
 }
 
 class ShmBacking implements Backing {
-  readonly negotiates = true
+  readonly greeting = negotiationBlob
   readonly source: SegmentSource
   readonly #options: BackingOptions
   readonly #store: MessageStore
@@ -154,8 +153,8 @@ class ShmBacking implements Backing {
     if (draft.builder.byteLength > MAX_COPIED_BYTES) outlet.weigh(draft.builder.byteLength)
   }
 
-  assembler(): Assembler {
-    return new ShmAssembler(this.#options, this.#store)
+  decoder(): Decoder<Arrival> {
+    return new ShmDecoder(this.#options, this.#store)
   }
 }
 

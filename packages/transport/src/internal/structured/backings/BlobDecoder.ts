@@ -1,16 +1,17 @@
 import { StructuredError } from "#core"
 import type { Region } from "#core/internal"
-import { closeDescriptors, type Descriptors } from "../pipe/bytes.ts"
-import type { Inlet } from "../pipe/Inlet.ts"
-import type { Arrival, Assembler, BackingOptions } from "./Backing.ts"
-import { copyIn } from "./copyIn.ts"
-import { type Lead, readMetadata } from "./metadata.ts"
+import { type Decoder } from "../../message/MessageReceiver.ts"
+import { closeDescriptors, type Descriptors } from "../../pipe/bytes.ts"
+import type { Inlet } from "../../pipe/Inlet.ts"
+import { type Slab } from "../../pipe/Slab.ts"
+import type { Arrival, BackingOptions } from "./Backing.ts"
+import { type Lead, negotiationProblem, readMetadata } from "./metadata.ts"
 
 /** A copy of the inlet's frame as a segment. Throws a `ChannelEnd`. */
-export const segmentAt = ({ bytes, start, length, resource }: Inlet): Region => {
+const segmentAt = ({ bytes, start, length, resource, slab }: Inlet): Region => {
   if (length === 0) throw new StructuredError.StructChannelInternalProtocolMismatchGotNoBlob({ resource })
   if (length % 8 !== 0) throw new StructuredError.DeserializeFailedSegmentMisaligned({ resource })
-  return copyIn(bytes, start, length)
+  return slab.region(bytes, start, length)
 }
 
 export const pastLimit = (
@@ -24,7 +25,7 @@ export const pastLimit = (
   })
 
 /** Flow-IPC's framing: a lead blob of metadata, then one blob for each segment. */
-export class BlobAssembler implements Assembler {
+export class BlobDecoder implements Decoder<Arrival> {
   protected readonly options: BackingOptions
   #lead: Lead | undefined = undefined
   #descriptors: Descriptors | undefined = undefined
@@ -35,13 +36,19 @@ export class BlobAssembler implements Assembler {
     this.options = options
   }
 
+  greet(inlet: Inlet): void {
+    const problem = negotiationProblem(segmentAt(inlet), inlet.resource)
+    if (problem !== undefined) throw problem
+    closeDescriptors(inlet.descriptors)
+  }
+
   protected readLead(blob: Region): Lead {
     return readMetadata([blob], this.options.resource)
   }
 
   /** From the blobs that followed the lead. */
-  protected readBody(blobs: Array<Region>): Pick<Arrival, "segments" | "loans"> {
-    return { segments: blobs, loans: undefined }
+  protected readBody(blobs: Array<Region>, _slab: Slab): Pick<Arrival, "segments" | "memory"> {
+    return { segments: blobs, memory: undefined }
   }
 
   take(inlet: Inlet): Arrival | undefined {
@@ -61,8 +68,8 @@ export class BlobAssembler implements Assembler {
     inlet.advance()
     const { id, originating, token, notice, segmentCount } = this.#lead
     if (this.#blobs.length < segmentCount) return undefined
-    const { segments, loans } = this.readBody(this.#blobs)
-    const arrival = { id, originating, token, notice, segments, loans, descriptors: this.#descriptors }
+    const { segments, memory } = this.readBody(this.#blobs, inlet.slab)
+    const arrival = { id, originating, token, notice, segments, memory, descriptors: this.#descriptors }
     this.#descriptors = undefined
     this.discard()
     return arrival

@@ -1,8 +1,11 @@
-import type { ChannelEnd } from "../../StructuredChannel.ts"
+import { type Capnp } from "#capnp"
+import { queueMicrotask } from "#core/internal"
+import type { ChannelEnd } from "../../../StructuredChannel.ts"
 import { Mailbox } from "./Mailbox.ts"
-import type { Received } from "./Received.ts"
+import type { Received } from "../Received.ts"
+import { Neglect } from "./Neglect.ts"
 
-export interface InboxLimits {
+export interface MailboxLimits {
   readonly maxUnclaimed: number
   readonly maxUnclaimedBytes: number
 }
@@ -12,30 +15,41 @@ const REST_COUNT = 2 ** 16
 const REST_BYTES = 2 ** 36
 
 /** Every message of a channel that has arrived and has not been taken, by who will take it. */
-export class Inbox {
+export class Mailboxes<T extends Capnp.Any> {
   /** Why no more will come. */
   end: ChannelEnd | undefined = undefined
   readonly onWait: () => void
   /** Messages of the kinds that nobody has claimed. */
-  readonly rest: Mailbox
+  readonly rest: Mailbox<T>
+  readonly neglect: Neglect<T>
 
-  #limits: InboxLimits
+  #limits: MailboxLimits
   #tookTheRest = false
   readonly #onRoom: () => void
-  readonly #claims = new Map<string | undefined, Mailbox>()
-  readonly #mailboxes = new Set<Mailbox>()
+  readonly #claims = new Map<string | undefined, Mailbox<T>>()
+  readonly #mailboxes = new Set<Mailbox<T>>()
   #count = 0
   #bytes = 0
 
-  constructor(limits: InboxLimits, onWait: () => void, onRoom: () => void) {
+  constructor(limits: MailboxLimits, onWait: () => void, onRoom: () => void, warn: (problem: string) => void) {
     this.#limits = limits
     this.onWait = onWait
     this.#onRoom = onRoom
     this.rest = this.open()
+    this.neglect = new Neglect(this, warn)
   }
 
   get isFull(): boolean {
     return this.#count >= this.#limits.maxUnclaimed || this.#bytes >= this.#limits.maxUnclaimedBytes
+  }
+
+  get hasClaims(): boolean {
+    return this.#claims.size > 0
+  }
+
+  /** Whether a message of this kind has arrived, and nobody has claimed it. */
+  isWaiting(kind: string): boolean {
+    return this.rest.first?.kind === kind || this.rest.waiting.some((message) => message.kind === kind)
   }
 
   /** For when the peer has gone: its end is behind what is still in the pipes, and requests are waiting for it. */
@@ -54,24 +68,24 @@ export class Inbox {
     if (wasFull && !this.isFull) this.#onRoom()
   }
 
-  mailboxFor({ kind }: Received): Mailbox {
+  mailboxFor({ kind }: Received<T>): Mailbox<T> {
     return this.#claims.get(kind) ?? this.rest
   }
 
-  open(): Mailbox {
+  open(): Mailbox<T> {
     const mailbox = new Mailbox(this)
     this.#mailboxes.add(mailbox)
     return mailbox
   }
 
   /** Returns what it still held. */
-  close(mailbox: Mailbox): Array<Received> {
+  close(mailbox: Mailbox<T>): Array<Received<T>> {
     this.#mailboxes.delete(mailbox)
     return mailbox.clear()
   }
 
   /** A mailbox for these kinds, with those that have arrived already; or the first kind that is taken. */
-  claim(kinds: ReadonlyArray<string>): Mailbox | string {
+  claim(kinds: ReadonlyArray<string>): Mailbox<T> | string {
     const taken = kinds.find((kind) => this.#claims.has(kind))
     if (taken !== undefined) return taken
     const mailbox = this.open()
@@ -81,24 +95,26 @@ export class Inbox {
   }
 
   /** What it still holds goes back among the rest, in order. */
-  unclaim(mailbox: Mailbox): void {
+  unclaim(mailbox: Mailbox<T>): void {
     for (const [kind, claimant] of this.#claims) if (claimant === mailbox) this.#claims.delete(kind)
     const left = this.close(mailbox)
     if (left.length === 0) return
     this.#sort([...left, ...this.rest.clear()].sort((a, b) => a.id - b.id))
+    this.neglect.watch()
     queueMicrotask(() => this.rest.wake())
   }
 
   finish(end: ChannelEnd): void {
     this.end = end
+    this.neglect.stop()
     for (const mailbox of Array.from(this.#mailboxes)) mailbox.waiters.wakeAll()
   }
 
-  releaseAll(): void {
-    for (const mailbox of this.#mailboxes) for (const message of mailbox.clear()) message.releaseUnsafe()
+  endAll(): void {
+    for (const mailbox of this.#mailboxes) for (const message of mailbox.clear()) message.end()
   }
 
-  #sort(messages: ReadonlyArray<Received>): void {
+  #sort(messages: ReadonlyArray<Received<T>>): void {
     for (const message of messages) this.mailboxFor(message).push(message)
   }
 }

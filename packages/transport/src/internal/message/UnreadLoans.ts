@@ -4,7 +4,7 @@ import type { Outlet } from "../pipe/Outlet.ts"
 const MIN_TRIM_LENGTH = 512
 
 /** The loans sent on one ring that its reader has not taken. If it closes first, only we can take them back. */
-export class Ledger {
+export class UnreadLoans {
   readonly #lending: Lending
   readonly #outlet: Outlet
   /** A pool's id and an offset for each. */
@@ -30,7 +30,7 @@ export class Ledger {
     this.#taken = (this.#taken + count) | 0
     this.#trimAt = 2 * this.#entries.length + MIN_TRIM_LENGTH
     // A peer that reads on without counting must not make this grow for ever. Its loans then wait for the session's end.
-    if (this.#entries.length > MIN_TRIM_LENGTH && this.#entries.length / 2 > this.#lending.outstanding.lent) {
+    if (this.#entries.length > MIN_TRIM_LENGTH && this.#entries.length / 2 > this.#lending.lent) {
       this.#taken = (this.#taken + this.#entries.splice(0).length / 2) | 0
     }
   }

@@ -1,51 +1,44 @@
 import { StructuredError } from "#core"
 import type { ChannelEnd } from "../../StructuredChannel.ts"
+import { MessageReceiver } from "../message/MessageReceiver.ts"
 import { closeDescriptors } from "../pipe/bytes.ts"
 import type { Inlet } from "../pipe/Inlet.ts"
 import type { Authenticator } from "./Authenticator.ts"
-import type { Arrival, Assembler, Backing } from "./Backing.ts"
-import { segmentAt } from "./BlobAssembler.ts"
-import { misusedSchema, negotiationProblem } from "./metadata.ts"
+import type { Arrival, Backing } from "./backings/Backing.ts"
+import { misusedSchema } from "./backings/metadata.ts"
 
-export const dropArrival = ({ loans, descriptors }: Arrival): void => {
-  for (const loan of loans ?? []) loan.release()
+export const dropArrival = ({ memory, descriptors }: Arrival): void => {
+  memory?.end()
   closeDescriptors(descriptors)
 }
 
-/** How much one look reads before the spinner, which lets the event loop turn, has to come back for more. */
-const BYTES_PER_LOOK = 256 * 1024
-const FRAME_COST = 1024
-
 interface Lane {
   readonly inlet: Inlet
-  readonly assembler: Assembler
+  readonly receiver: MessageReceiver<Arrival>
   /** On two pipes, only messages with a descriptor use the second. */
   readonly needsDescriptor: boolean
-  negotiated: boolean
   /** A message that overtook one on the other pipe. Each pipe is in order, so reading this one stops at it. */
   held: Arrival | undefined
 }
 
 /** Turns a channel's one or two pipes into one checked sequence of messages. */
-export class Intake {
+export class Sequencer {
   readonly #lanes: ReadonlyArray<Lane>
   readonly #authenticator: Authenticator
   #nextId = 1
-  #budget = 0
 
   constructor(inlets: ReadonlyArray<Inlet>, backing: Backing, authenticator: Authenticator) {
     this.#lanes = inlets.map((inlet, index) => ({
       inlet,
-      assembler: backing.assembler(),
+      receiver: new MessageReceiver(inlet, backing.decoder()),
       needsDescriptor: index === 1,
-      negotiated: !backing.negotiates,
       held: undefined,
     }))
     this.#authenticator = authenticator
   }
 
   beginLook(looks = 1): void {
-    this.#budget = looks * BYTES_PER_LOOK
+    for (const { receiver } of this.#lanes) receiver.beginLook(looks)
   }
 
   /** The next message or notice, if it is at hand. Throws a `ChannelEnd` if the peer broke the protocol. */
@@ -83,17 +76,21 @@ export class Intake {
 
   discard(): void {
     for (const lane of this.#lanes) {
-      lane.assembler.discard()
+      lane.receiver.discard()
       if (lane.held !== undefined) dropArrival(lane.held)
       lane.held = undefined
     }
   }
 
   #nextFrom(lane: Lane): Arrival | undefined {
-    const arrival = (lane.held ??= this.#assemble(lane))
+    // Held also while it is checked, so that `discard` finds it if a check fails.
+    const arrival = (lane.held ??= lane.receiver.next())
     if (arrival === undefined) return undefined
-    if (arrival.id > this.#nextId && this.#lanes.length === 2 && this.#authenticator.peerMaySend) return undefined
     const { resource } = lane.inlet
+    if (lane.needsDescriptor && arrival.descriptors === undefined) {
+      throw new StructuredError.StructChannelInternalProtocolMismatchGotNoHndl({ resource })
+    }
+    if (arrival.id > this.#nextId && this.#lanes.length === 2 && this.#authenticator.peerMaySend) return undefined
     this.#authenticator.check(arrival)
     if (arrival.notice === undefined) {
       if (arrival.id !== this.#nextId) {
@@ -107,35 +104,5 @@ export class Intake {
     }
     lane.held = undefined
     return arrival
-  }
-
-  #assemble(lane: Lane): Arrival | undefined {
-    const { inlet } = lane
-    const { resource } = inlet
-    while (this.#budget > 0 && inlet.peek()) {
-      this.#budget -= FRAME_COST + inlet.length
-      if (!lane.negotiated) {
-        this.#negotiate(lane)
-        continue
-      }
-      const arrival = lane.assembler.take(inlet)
-      if (arrival === undefined) continue
-      // Held, so that `discard` finds it if a check fails.
-      lane.held = arrival
-      if (lane.needsDescriptor && arrival.descriptors === undefined) {
-        throw new StructuredError.StructChannelInternalProtocolMismatchGotNoHndl({ resource })
-      }
-      return arrival
-    }
-    return undefined
-  }
-
-  #negotiate(lane: Lane): void {
-    const { inlet } = lane
-    const problem = negotiationProblem(segmentAt(inlet), inlet.resource)
-    if (problem !== undefined) throw problem
-    closeDescriptors(inlet.descriptors)
-    inlet.advance()
-    lane.negotiated = true
   }
 }

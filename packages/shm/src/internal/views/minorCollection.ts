@@ -20,8 +20,5 @@ const findCollector = (): Collect => {
   }
 }
 
-/**
- * Collects the young generation, where the runtime allows it. Left to itself, V8 answers large external buffers with
- * full collections, which cost ten times as much and come only after hundreds of megabytes.
- */
+/** Collects the young generation, where the runtime allows it. V8 does not count our arrays, so it sees no need. */
 export const collectYoung = (): void => (collect ??= findCollector())({ type: "minor" })

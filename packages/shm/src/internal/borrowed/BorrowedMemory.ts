@@ -1,0 +1,104 @@
+import { CopyingRegion, type Region, type ViewConstructor } from "#core/internal"
+import { Released } from "../../ShmError.ts"
+import type { BorrowedPool } from "./BorrowedPool.ts"
+import { Holding, type Holdings, type Stretch } from "./Holding.ts"
+
+/** Up to here a field is copied out, so that a few bytes never pin a large message. */
+const MAX_COPIED_FIELD_BYTES = 32 * 1024
+
+/** For `releaseArray`. */
+const holdingsOfArrays = new WeakMap<ArrayBufferLike, Holding>()
+
+class BorrowedRegion extends CopyingRegion {
+  readonly #memory: BorrowedMemory
+  readonly #stretch: Stretch
+
+  constructor(memory: BorrowedMemory, stretch: Stretch) {
+    super(stretch.pool.shared, stretch.start, stretch.length)
+    this.#memory = memory
+    this.#stretch = stretch
+  }
+
+  /** Throws Released, or a MapError. */
+  override view<Typed>(type: ViewConstructor<Typed>, offset: number, count: number): Typed {
+    const { hasEnded, holding } = this.#memory
+    if (hasEnded) throw new Released({ resource: this.#stretch.pool.shared.resource })
+    if (!holding.isObject) return super.view(type, offset, count)
+    // An object's arrays share a buffer. Its start is rounded down, so that what is aligned in the pool stays so.
+    const base = this.start - (this.start % 8)
+    return new type(this.bufferAt(base, this.start + this.length - base), offset - base, count)
+  }
+
+  protected override open(offset: number, size: number): ArrayBuffer {
+    const { holding } = this.#memory
+    const isShared = holding.isObject || (size > MAX_COPIED_FIELD_BYTES && holding.pin())
+    return isShared ? holding.open(this.#stretch, offset, size) : super.open(offset, size)
+  }
+
+  protected override remembers(size: number): boolean {
+    return this.#memory.holding.isObject || super.remembers(size)
+  }
+}
+
+/** A message or an object in a peer's memory, as its reader holds it. */
+export class BorrowedMemory {
+  readonly holding: Holding
+  hasEnded = false
+  /** Is stopped when this ends. */
+  reader: { release(): void } | undefined = undefined
+  readonly #regions: Array<BorrowedRegion> = []
+
+  constructor(lender: Holdings, borrower: Holdings, isObject: boolean) {
+    this.holding = new Holding(this, lender, borrower, isObject)
+  }
+
+  /** Adds a stretch whose bounds have been checked. */
+  region(pool: BorrowedPool, start: number, length: number): Region {
+    const stretch = { pool, start, length, claim: undefined }
+    const region = new BorrowedRegion(this, stretch)
+    this.holding.stretches.push(stretch)
+    this.#regions.push(region)
+    return region
+  }
+
+  /** Adds a loan. */
+  onReturn(giveBack: () => void): void {
+    this.holding.returns.push(giveBack)
+  }
+
+  /** For a user who may keep it for ever. False if the budget has no room: then copy it, and `end` it. */
+  handOver(): boolean {
+    if (!this.holding.pin()) return false
+    this.holding.watchReading()
+    return true
+  }
+
+  /** Stops its readers. Its arrays stay whole, and it goes back when the last has been collected. */
+  end(): void {
+    if (this.hasEnded) return
+    this.hasEnded = true
+    for (const region of this.#regions) region.forgetArrays()
+    this.reader?.release()
+    this.holding.endReading()
+  }
+
+  /** Also empties its arrays, so that it goes back at once. */
+  release(): void {
+    this.holding.release()
+  }
+
+  /** All of its one region as an array, which is all that is left of it. Throws a MapError. */
+  intoArray(): Uint8Array {
+    const region = this.#regions[0]!
+    try {
+      const array = region.view(Uint8Array, region.start, region.length)
+      holdingsOfArrays.set(array.buffer, this.holding)
+      return array
+    } finally {
+      this.end()
+    }
+  }
+}
+
+/** Releases an array from `intoArray`, and does nothing to any other. */
+export const releaseArray = ({ buffer }: ArrayBufferView): void => holdingsOfArrays.get(buffer)?.release()

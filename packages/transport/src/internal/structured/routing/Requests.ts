@@ -1,0 +1,199 @@
+import type { Capnp } from "#capnp"
+import { StructuredError, TransportError } from "#core"
+import { after, clearTimeout, hold, letGo, takeUnless, within } from "#core/internal"
+import type { NonEmptyArray } from "effect/Array"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Stream from "effect/Stream"
+import type {
+  ChannelEnd,
+  Content,
+  Message,
+  RequestError,
+  RequestOptions,
+  SendError,
+} from "../../../StructuredChannel.ts"
+import type { Waiting } from "../../message/MessageSender.ts"
+import { duration } from "../../pipe/options.ts"
+import { untilClosed } from "../../pipe/receiver.ts"
+import { shouldYield } from "../../pipe/turn.ts"
+import type { Endpoint } from "../Endpoint.ts"
+import { OutgoingMessage } from "../Outbox.ts"
+import type { Received } from "../Received.ts"
+import { Mailbox } from "./Mailbox.ts"
+
+type Options<Kind = unknown> = RequestOptions<Kind> | undefined
+
+/** A request that awaits one response. */
+interface OneOff<T extends Capnp.Any> {
+  readonly resume: (response: Effect.Effect<Message<T, never>, RequestError>) => void
+  readonly options: Options
+  /** 0 until it is written. */
+  id: number
+  /** Its place in line, if it had to wait. */
+  waiting: Waiting<SendError> | undefined
+  timer: NodeJS.Timeout | undefined
+}
+
+/** How many abandoned requests are remembered, so that their late responses are dropped without a notice. */
+const MAX_ABANDONED = 1024
+
+/** The requests of one channel that await responses. */
+export class Requests<T extends Capnp.Any> {
+  readonly #endpoint: Endpoint<T>
+  readonly #awaited = new Map<number, OneOff<T> | Mailbox<T>>()
+  readonly #abandoned = new Set<number>()
+
+  constructor(endpoint: Endpoint<T>) {
+    this.#endpoint = endpoint
+  }
+
+  get size(): number {
+    return this.#awaited.size
+  }
+
+  one<Kind>(
+    content: Content<T>,
+    originating: number,
+    options: Options<Kind>,
+  ): Effect.Effect<Message<T, Kind>, RequestError> {
+    if (options?.timeout === undefined) return this.#one(content, originating, options, Infinity)
+    return Effect.flatMap(this.#timeoutOf(options), (millis) => this.#one(content, originating, options, millis))
+  }
+
+  many<Kind>(
+    content: Content<T>,
+    originating: number,
+    options: Options<Kind>,
+  ): Stream.Stream<Message<T, Kind>, RequestError> {
+    const { mailboxes, outbox } = this.#endpoint
+    return Stream.unwrap(
+      Effect.gen({ self: this }, function* () {
+        const millis = yield* this.#timeoutOf(options)
+        const limited = <E>(wait: Effect.Effect<void, E>): Effect.Effect<void, E | RequestError> =>
+          millis === Infinity ? wait : within(wait, millis, () => Effect.fail(this.#timedOut(millis)))
+        let id = 0
+        const mailbox = yield* Effect.acquireRelease(
+          Effect.sync(() => mailboxes.open()),
+          (opened) =>
+            Effect.sync(() => {
+              this.#awaited.delete(id)
+              for (const message of mailboxes.close(opened)) message.end()
+            }),
+        )
+        if (mailboxes.end !== undefined) return yield* mailboxes.end
+        const onWritten = (writtenAs: number): void => {
+          id = writtenAs
+          this.#awaited.set(id, mailbox)
+        }
+        yield* limited(outbox.send(content, originating, options, onWritten))
+        const woken = limited(mailbox.woken)
+        return untilClosed(
+          takeUnless(
+            () => mailbox.obstacle(woken) ?? this.#refusal(mailbox.first!, options),
+            (): NonEmptyArray<Message<T, Kind>> => [mailbox.shift().handOver()],
+          ),
+        )
+      }),
+    )
+  }
+
+  /** Where a response goes: to a mailbox, or to a fiber that `answer` resumes. */
+  find(id: number): OneOff<T> | Mailbox<T> | undefined {
+    return this.#awaited.get(id)
+  }
+
+  answer(request: OneOff<T>, response: Received<T>): void {
+    this.#settle(request, this.#refusal(response, request.options) ?? Effect.succeed(response.handOver()))
+  }
+
+  wasAbandoned(id: number): boolean {
+    return this.#abandoned.delete(id)
+  }
+
+  failAll(end: ChannelEnd): void {
+    for (const [id, awaited] of this.#awaited) {
+      if (awaited instanceof Mailbox) this.#awaited.delete(id)
+      else this.#settle(awaited, Effect.fail(end))
+    }
+  }
+
+  // A fiber that is resumed goes on in that very step, so no interruption comes between the response and its caller.
+  #one(
+    content: Content<T>,
+    originating: number,
+    options: Options,
+    millis: number,
+  ): Effect.Effect<Message<T, never>, RequestError> {
+    return Effect.callback((resume) => {
+      const { mailboxes, outbox } = this.#endpoint
+      if (mailboxes.end !== undefined) return resume(Effect.fail(mailboxes.end))
+      const message = outbox.compose(content, originating, options)
+      if (!(message instanceof OutgoingMessage)) return resume(message)
+      const request: OneOff<T> = { resume, options, id: 0, waiting: undefined, timer: undefined }
+      message.onWritten = (id) => this.#await(request, id)
+      const posted = outbox.sender.post(message, shouldYield())
+      if (Exit.isExit(posted)) {
+        if (Exit.isFailure(posted)) return this.#settle(request, Effect.failCause(posted.cause))
+      } else {
+        request.waiting = posted
+        posted.onOutcome = (outcome) => {
+          if (Exit.isFailure(outcome)) this.#settle(request, Effect.failCause(outcome.cause))
+          else if (mailboxes.end !== undefined) this.#settle(request, Effect.fail(mailboxes.end))
+        }
+      }
+      if (millis !== Infinity) {
+        request.timer = after(millis, () => {
+          this.#abandon(request)
+          resume(Effect.fail(this.#timedOut(millis)))
+        })
+      }
+      return Effect.sync(() => this.#abandon(request))
+    })
+  }
+
+  #await(request: OneOff<T>, id: number): void {
+    request.id = id
+    this.#awaited.set(id, request)
+    hold()
+    this.#endpoint.listen()
+  }
+
+  #settle(request: OneOff<T>, outcome: Parameters<OneOff<T>["resume"]>[0]): void {
+    const wasAwaited = this.#awaited.delete(request.id)
+    if (request.timer !== undefined) clearTimeout(request.timer)
+    request.resume(outcome)
+    // Last, so that a fiber which asks again at once costs no call into the addon.
+    if (wasAwaited) letGo()
+  }
+
+  #abandon({ id, timer, waiting }: OneOff<T>): void {
+    clearTimeout(timer)
+    if (waiting !== undefined) this.#endpoint.outbox.sender.withdraw(waiting)
+    if (!this.#awaited.delete(id)) return
+    letGo()
+    const abandoned = this.#abandoned.add(id)
+    if (abandoned.size > MAX_ABANDONED) abandoned.delete(abandoned.values().next().value!)
+  }
+
+  /** The failure for a response of the wrong kind, which it ends. */
+  #refusal(response: Received<T>, options: Options): Effect.Effect<never, RequestError> | undefined {
+    const expect = options?.expect
+    const received = response.kind ?? "message"
+    if (expect === undefined || expect === received || (Array.isArray(expect) && expect.includes(received))) {
+      return undefined
+    }
+    response.end()
+    const { resource } = this.#endpoint
+    const expected = [expect].flat().map(String)
+    return Effect.fail(new StructuredError.UnexpectedResponseKind({ resource, expected, received }))
+  }
+
+  #timeoutOf(options: Options): Effect.Effect<number, TransportError.InvalidArgument> {
+    return duration(this.#endpoint.resource, "timeout", options?.timeout ?? Infinity)
+  }
+
+  #timedOut(millis: number): TransportError.Timeout {
+    return new TransportError.Timeout({ resource: this.#endpoint.resource, detail: `no response in ${millis} ms` })
+  }
+}
