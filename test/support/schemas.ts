@@ -14,11 +14,14 @@ import {
 } from "effect"
 import type { Random } from "./random.ts"
 
-type Codec = Schema.Codec<any, any>
+// oxlint-disable-next-line typescript/no-explicit-any -- These Schemas are not known until they are made.
+export type Anything = any
+
+export type Codec = Schema.Codec<Anything, Anything>
 
 export interface Sample {
   readonly schema: Codec
-  readonly value: () => any
+  readonly value: () => Anything
 }
 
 export class Money {
@@ -87,7 +90,7 @@ export const randomSample = (random: Random, depth = 0): Sample => {
   if (depth > 2) return random.pick(leaves)()
 
   const part = () => randomSample(random, depth + 1)
-  const around = (wrap: (schema: Codec) => Codec, value: (inner: () => any) => unknown) => () => {
+  const around = (wrap: (schema: Codec) => Codec, value: (inner: () => Anything) => unknown) => () => {
     const inner = part()
     return of(wrap(inner.schema), () => value(inner.value))
   }
@@ -193,9 +196,10 @@ export const randomSample = (random: Random, depth = 0): Sample => {
 }
 
 /** A form in which `deepStrictEqual` sees all of a value, and nothing that Effect has cached in it. */
-export const contentsOf = (value: any): unknown => {
+export const contentsOf = (value: Anything): unknown => {
   if (typeof value !== "object" || value === null || value instanceof Date) return value
   if (value instanceof Uint8Array) return ["bytes", ...value]
+  if ("toJSON" in value && "isNull" in value) return ["AnyPointer", value.toJSON()]
   if (Array.isArray(value)) return value.map(contentsOf)
   if (Redacted.isRedacted(value)) return ["Redacted", contentsOf(Redacted.value(value))]
   if (Duration.isDuration(value)) return ["Duration", Duration.toNanos(value).valueOf()]

@@ -5,19 +5,26 @@ import { join } from "node:path"
 import { isDeepStrictEqual } from "node:util"
 import { runInNewContext } from "node:vm"
 import { seeded } from "../../../test/support/random.ts"
-import { contentsOf, Money, MoneySchema, randomSample, Wrapped } from "../../../test/support/schemas.ts"
+import {
+  type Anything,
+  type Codec,
+  contentsOf,
+  Money,
+  MoneySchema,
+  randomSample,
+  Wrapped,
+} from "../../../test/support/schemas.ts"
 import { hasTool } from "../../../test/support/tools.ts"
 import { Capnp } from "../src/index.ts"
 import { Pair } from "./fixtures/shared.capnp.ts"
 import { directoryWith, failure, fuzzScale, reread, roundTrip, run } from "./support.ts"
 
-type Codec = Schema.Codec<any, any>
-
 const Seed = Schema.Int.check(Schema.isBetween({ minimum: 0, maximum: 2 ** 32 }))
 const runs = (count: number) => ({ arbitrary: { runs: count * fuzzScale, seed: 1 }, timeout: 600_000 })
-const holding = (value: Codec) => Capnp.fromSchema(Schema.Struct({ value })) as Capnp.FromSchema<any>
+const holding = (value: Codec) => Capnp.fromSchema(Schema.Struct({ value })) as Capnp.FromSchema<Anything>
 const same = (actual: unknown, expected: unknown) => assert.deepStrictEqual(contentsOf(actual), contentsOf(expected))
-const printed = (type: Capnp.FromSchema<any>) => Capnp.print(type).replace(/^@.*/, "").replaceAll(/\s+/g, " ").trim()
+const printed = (type: Capnp.FromSchema<Anything>) =>
+  Capnp.print(type).replace(/^@.*/, "").replaceAll(/\s+/g, " ").trim()
 
 describe("any Schema that has a JSON form", () => {
   it.prop(
@@ -194,7 +201,7 @@ describe("transformations", () => {
       Schema.Struct({ text: Schema.optional(Wrapped), bytes: Schema.optional(Schema.Uint8Array) }),
     )
     same(roundTrip(Type, { bytes: runInNewContext("Uint8Array.of(1)") }), { bytes: Uint8Array.of(1) })
-    assert.include(failure(Capnp.encode(Type, { ...reread(Type, { text: "a" }) })).message, "spreading")
+    assert.include(failure(Capnp.encode(Type, Object.assign({}, reread(Type, { text: "a" })))).message, "spreading")
   })
 
   it("run in a generic struct and in a list behind an AnyPointer", () => {

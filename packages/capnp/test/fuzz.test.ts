@@ -6,22 +6,10 @@ import { Capnp, CapnpError } from "../src/index.ts"
 import * as Internal from "../src/internal/index.ts"
 import { Defaults, Drawing, New, Old } from "./fixtures/sample.capnp.ts"
 import { randomSchema, randomValue } from "./randomTypes.ts"
-import { dirtyAllocator, fuzzScale, fuzzSeed, run, segmentsOf } from "./support.ts"
+import { dirtyAllocator, fuzzScale, fuzzSeed, mutate, run, segmentsOf } from "./support.ts"
 
 const timeout = 60_000 * Math.max(1, fuzzScale)
 const options = { maxTraversalBytes: 2 ** 16, maxMessageBytes: 2 ** 20 }
-
-const mutate = (random: Random, bytes: Uint8Array) => {
-  const data = new DataView(bytes.buffer, bytes.byteOffset, bytes.length)
-  const half = () => random.int(0, Math.floor(bytes.length / 4) - 1) * 4
-  if (bytes.length < 4) return
-  random.pick([
-    () => (bytes[random.int(0, bytes.length - 1)]! ^= 1 << random.int(0, 7)),
-    () => data.setInt32(half(), random.int(-64, 64), true),
-    () => data.setInt32(half(), random.pick([-1, 2 ** 31 - 1, -(2 ** 31), 0xffff, 0x10000]), true),
-    () => bytes.copyWithin(half() & ~7, half() & ~7, half()),
-  ])()
-}
 
 const walk = (value: unknown): void => {
   if (typeof value !== "object" || value === null || ArrayBuffer.isView(value) || !("toJSON" in value)) return

@@ -1,4 +1,4 @@
-import { Effect } from "effect"
+import { Arbitrary, Effect, Schema } from "effect"
 import { spawnSync } from "node:child_process"
 import { chmodSync, existsSync, mkdirSync, readFileSync, symlinkSync } from "node:fs"
 import { join } from "node:path"
@@ -44,6 +44,16 @@ describe("generated modules", () => {
 })
 
 describe.skipIf(!hasTool("capnp", "capnproto"))("the generator", () => {
+  it.runIf(hasStandardSchemas())("gives an Arbitrary that works as it is, on Cap'n Proto's own schema", async () => {
+    const text = '@0xb7a3e1c05d92f846; struct A { request @0 :import "/capnp/schema.capnp".CodeGeneratorRequest; }'
+    const type = await Effect.runPromise(loadType(join(directoryWith({ "a.capnp": text }), "a.capnp"), "A"))
+    const values = await Effect.runPromise(
+      Arbitrary.sampleEffect(Arbitrary.schema(type.schema), { count: 50, seed: 1 }),
+    )
+    expect(values).toHaveLength(50)
+    for (const value of values) expect(Schema.is(type.schema)(roundTrip(type, value as never))).toBe(true)
+  })
+
   it.runIf(hasStandardSchemas())("gives valid code for awkward names, comments and imports", async () => {
     const awkward = `@0xd1c9a7e35b08f264;
       using Other = import "sub dir/it's.capnp";

@@ -4,6 +4,7 @@ import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { dirname, join } from "node:path"
 import { onTestFinished } from "vitest"
+import type { Random } from "../../../test/support/random.ts"
 import { Capnp } from "../src/index.ts"
 import * as Internal from "../src/internal/index.ts"
 
@@ -69,3 +70,16 @@ export const convert = (
   input: Uint8Array | string,
   ...flags: Array<string>
 ) => execFileSync("capnp", ["convert", "--quiet", ...flags, formats, schema, type], { input, maxBuffer: 2 ** 28 })
+
+/** Changes a bit, half a word, or a run of words. */
+export const mutate = (random: Random, bytes: Uint8Array) => {
+  const data = new DataView(bytes.buffer, bytes.byteOffset, bytes.length)
+  const half = () => random.int(0, Math.floor(bytes.length / 4) - 1) * 4
+  if (bytes.length < 4) return
+  random.pick([
+    () => (bytes[random.int(0, bytes.length - 1)]! ^= 1 << random.int(0, 7)),
+    () => data.setInt32(half(), random.int(-64, 64), true),
+    () => data.setInt32(half(), random.pick([-1, 2 ** 31 - 1, -(2 ** 31), 0xffff, 0x10000]), true),
+    () => bytes.copyWithin(half() & ~7, half() & ~7, half()),
+  ])()
+}

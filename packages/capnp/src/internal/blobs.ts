@@ -2,10 +2,11 @@
 import { isBytes } from "#core/internal"
 import { constants } from "node:buffer"
 import { checkLength, newList } from "./allocate.ts"
-import { isAscii, readShortAscii, writeAscii } from "./ascii.ts"
+import { isAscii, readShortAscii, writeShortText } from "./shortText.ts"
 import type { PointerCodec } from "./codec.ts"
 import { copyBytes } from "./copy.ts"
 import { invalid, malformed } from "./failures.ts"
+import { padded, zero } from "./MessageBuilder.ts"
 import type { Segment } from "./MessageReader.ts"
 import { bytesAt, ElementSize, Kind, type Target } from "./pointers.ts"
 
@@ -25,27 +26,51 @@ const decode = (segment: Segment, start: number, length: number): string => {
   return copy.toString("utf8", 0, length)
 }
 
-const readText = (target: Target | undefined): string => {
-  if (target === undefined) return ""
-  const length = bytesAt(target) - 1
-  const { segment, start } = target
+/** A Text whose bounds have been checked. `size` includes its zero byte. */
+export const textOf = (segment: Segment, start: number, size: number): string => {
   const { data } = segment
+  const length = size - 1
   if (length < 0 || data.getUint8(start + length) !== 0) malformed("a Text does not end in a zero byte")
   if (length === 0) return ""
   return (length <= 16 ? readShortAscii(data, start, length) : undefined) ?? decode(segment, start, length)
 }
 
-/** Writes ahead of the allocation, so as to pass over the text only once. */
-const writeShort = (segment: Segment, at: number, text: string): boolean => {
-  const bytes = (text.length + 8) & ~7
-  if (segment.end + bytes > segment.limit || !writeAscii(segment.data, segment.end, bytes, text)) return false
-  segment.message.builder!.allocate(segment, at, bytes, Kind.list, ((text.length + 1) << 3) | ElementSize.byte)
-  return true
-}
+const readText = (target: Target | undefined): string =>
+  target === undefined ? "" : textOf(target.segment, target.start, bytesAt(target))
 
 export const isWellFormed = (text: string): boolean => (text as string & { isWellFormed(): boolean }).isWellFormed()
 
-const writeUtf8 = (segment: Segment, at: number, text: string, field: string): void => {
+/** Up to here, a loop is quicker than a call into Node. */
+const SHORT_TEXT = 32
+
+/** Even at three bytes a character, this much is well within the longest list. */
+const MAX_AHEAD = 2 ** 26
+
+const REPLACEMENT = Buffer.from("\uFFFD")
+
+/** Whether Node had to replace a lone surrogate as it wrote `text`. Searching its bytes is quicker if they are many. */
+const lostSurrogate = (text: string, { bytes }: Segment, start: number, length: number): boolean =>
+  length !== text.length &&
+  (length < 1024 || bytes.subarray(start, start + length).includes(REPLACEMENT)) &&
+  !isWellFormed(text)
+
+/** Writes past the end of the segment, so as to pass over the text only once. Gives its length, or else -1. */
+const writeAhead = (segment: Segment, text: string): number => {
+  const { bytes, data, end } = segment
+  const room = segment.limit - end - 8
+  if (text.length <= SHORT_TEXT && text.length * 3 <= room) return writeShortText(data, end, text)
+  if (text.length > room || !isSmall(bytes)) return -1
+  const length = bytes.write(text, end, room)
+  // Node stops short of a character that does not fit.
+  if (length + 4 > room || lostSurrogate(text, segment, end, length)) {
+    if (segment.zeroed) zero(segment, end, end + padded(length))
+    return -1
+  }
+  for (let at = length; at === length || at % 8 !== 0; at++) data.setUint8(end + at, 0)
+  return length
+}
+
+const writeMeasured = (segment: Segment, at: number, text: string, field: string): void => {
   if (!isWellFormed(text)) {
     invalid(field, "text without a lone surrogate, which UTF-8 cannot hold (see String.toWellFormed)", text)
   }
@@ -56,13 +81,17 @@ const writeUtf8 = (segment: Segment, at: number, text: string, field: string): v
   else bytes.subarray(list.start, list.start + length).write(text)
 }
 
+export const writeText = (segment: Segment, at: number, text: unknown, field: string): void => {
+  if (typeof text !== "string") invalid(field, "a string", text)
+  const length = text.length <= MAX_AHEAD ? writeAhead(segment, text) : -1
+  if (length < 0) return writeMeasured(segment, at, text, field)
+  segment.message.builder!.allocate(segment, at, (length + 8) & ~7, Kind.list, ((length + 1) << 3) | ElementSize.byte)
+}
+
 export const textCodec = (field: string): PointerCodec => ({
   read: readText,
   value: readText,
-  write: (segment, at, text) => {
-    if (typeof text !== "string") invalid(field, "a string", text)
-    if (text.length > 48 || !writeShort(segment, at, text)) writeUtf8(segment, at, text, field)
-  },
+  write: (segment, at, text) => writeText(segment, at, text, field),
   init: undefined,
 })
 

@@ -7,7 +7,7 @@ import { printFile } from "./print.ts"
 import { casesOf, isStruct, transforms } from "./schema/cases.ts"
 import { mapSchema } from "./schema/Mapper.ts"
 import { literalsAt } from "./schema/members.ts"
-import { decoderOf, encoderOf } from "./schema/parsers.ts"
+import { decoderOf, encoderOf, fullDecoderOf } from "./schema/parsers.ts"
 import { makeType, rootOf, structOf } from "./type.ts"
 
 export const fromSchema = <T extends Any>(
@@ -20,7 +20,8 @@ export const fromSchema = <T extends Any>(
   const root = rootOf(mapped)
   const cases = casesOf(ast)
   const isCopied = cases.length === 0 || !cases.every((each) => isStruct(each.ast))
-  const refine = decoderOf(ast, name)
+  const refine = fullDecoderOf(ast, name)
+  const refineOwn = isCopied ? refine : decoderOf(ast, name)
   const encode = transforms(ast) ? encoderOf(ast, name) : undefined
   const { write, init } = root.codec
   const codec: PointerCodec = {
@@ -41,6 +42,8 @@ export const fromSchema = <T extends Any>(
       kinds,
       codec,
       refine,
+      refineOwn,
+      prepare: () => [refineOwn, encode].forEach((parser) => parser?.prepare()),
       isCopied,
       conversion: { fromStored: refine, toStored: encode ?? ((value) => value), hasReaders: true },
       print: () => printFile(mapped, options.id),

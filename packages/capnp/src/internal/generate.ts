@@ -24,3 +24,14 @@ export const evaluate = <A>(constants: Readonly<Record<string, unknown>>, expres
 /** The same function at a place of its own in the source, into which V8 inlines the closures that it calls. */
 export const specialized = <F extends (a: never, b: never, c: never) => unknown>(run: F): F =>
   canGenerate ? evaluate({ run }, "(a, b, c) => run(a, b, c)") : run
+
+export const once = <A>(make: () => A): (() => A) => {
+  let made: A | undefined
+  return () => (made ??= make())
+}
+
+/** Puts off generating a function until its first call, for those that most programs never call. */
+export const whenUsed = <F extends (a: never, b: never, c: never) => unknown>(make: () => F): F => {
+  let made: F | undefined
+  return ((a, b, c) => (made ??= make())(a, b, c)) as F
+}

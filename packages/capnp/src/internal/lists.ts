@@ -3,7 +3,7 @@ import type { PointerCodec, Storage } from "./codec.ts"
 import { convertedElements } from "./converted.ts"
 import { copyBytes, copyList } from "./copy.ts"
 import { invalid, malformed } from "./failures.ts"
-import { specialized } from "./generate.ts"
+import { specialized, whenUsed } from "./generate.ts"
 import { type Elements, ListBuilder, listClass, ListReader } from "./List.ts"
 import type { Segment } from "./MessageReader.ts"
 import { elementBytes, ElementSize, follow, listAt, ListRef, type Target } from "./pointers.ts"
@@ -37,8 +37,10 @@ const itemsOf = (init: unknown, field: string): ArrayLike<unknown> => {
 }
 
 /** V8 ends the process, without throwing, when an array grows too long. */
+export const maxArrayLength = 2 ** 25
+
 export const checkArrayLength = (field: string, length: number): void => {
-  if (length > 2 ** 25) invalid(field, "at most 2^25 elements for a plain array (use a reader)", length)
+  if (length > maxArrayLength) invalid(field, "at most 2^25 elements for a plain array (use a reader)", length)
 }
 
 export const numericListCodec = (
@@ -173,8 +175,8 @@ const elementsOf = (storage: Storage, field: string): readonly [size: number, El
 export const listCodec = (storage: Storage, weight: number, field: string): PointerCodec => {
   const struct = storage.kind === "pointer" ? storage.struct : undefined
   const [size, elements] = elementsOf(storage, `${field}[]`)
-  const fill = specialized(elements.fill)
-  const value = specialized(elements.value)
+  const fill = whenUsed(() => specialized(elements.fill))
+  const value = whenUsed(() => specialized(elements.value))
   const List = listClass(elements)
 
   const allocate = (segment: Segment, at: number, length: number, items: ArrayLike<unknown>): ListRef => {

@@ -3,6 +3,7 @@ import { attempt as attemptAny } from "#core/internal"
 import type * as Effect from "effect/Effect"
 import { type CapnpError, InvalidValue, isCapnpError } from "../CapnpError.ts"
 import { AnyPointerReader } from "./AnyPointerReader.ts"
+import { messageReaderOf, messageWriterOf } from "./compiled/wholeMessages.ts"
 import { invalid, isStackOverflow, released } from "./failures.ts"
 import { ListReader } from "./List.ts"
 import type { MessageBuilder } from "./MessageBuilder.ts"
@@ -11,13 +12,22 @@ import type { Any, BuilderOf, InitOf, ReaderOf, ValueOf } from "./model.ts"
 import { follow } from "./pointers.ts"
 import { RefOf, type StructReader } from "./specialize.ts"
 import { originOf } from "./StructCodec.ts"
-import { rootOf } from "./type.ts"
+import { internalsOf, rootOf } from "./type.ts"
 
 /** Runs synchronous code that uses readers or builders. Any other exception is a defect. */
 export const attempt = <A>(run: () => A): Effect.Effect<A, CapnpError> => attemptAny(run, isCapnpError)
 
 /** The members of the top-level union, in order. */
 export const kindsOf = (type: Any): ReadonlyArray<string> => rootOf(type).kinds
+
+/** Generates a type's code now. The two ends of a channel can do that side by side, but not on a request's way. */
+export const prepareType = (type: Any): void => {
+  const internals = internalsOf(type)
+  internals.readMessage ??= messageReaderOf(type)
+  internals.writeMessage ??= messageWriterOf(type)
+  internals.root.prepare?.()
+  internals.root.struct?.bound()
+}
 
 export const readRoot = <T extends Any>(type: T, message: MessageReader): ReaderOf<T> => {
   const first = message.first()
@@ -26,10 +36,11 @@ export const readRoot = <T extends Any>(type: T, message: MessageReader): Reader
 
 /** A plain copy, checked by the type's Schema if it was defined with one. */
 export const toValue = <T extends Any>(type: T, source: ReaderOf<T> | MessageReader): ValueOf<T> => {
-  const { codec, refine, struct, isCopied } = rootOf(type)
+  const { refine, refineOwn = refine, struct, isCopied } = rootOf(type)
   if (source instanceof MessageReader) {
     const first = source.first()
-    return refine(source.traverse(0, () => codec.value(follow(first, first.start), 1, first))) as ValueOf<T>
+    const read = (internalsOf(type).readMessage ??= messageReaderOf(type))
+    return refineOwn(source.traverse(0, () => read(first, first.start, 1))) as ValueOf<T>
   }
   // An adapter's reader is a copy already.
   if (struct === undefined) return source as ValueOf<T>
@@ -41,8 +52,9 @@ export const toValue = <T extends Any>(type: T, source: ReaderOf<T> | MessageRea
 
 export const writeRoot = <T extends Any>(type: T, builder: MessageBuilder, init: InitOf<T>): void => {
   const first = builder.begin()
+  const write = (internalsOf(type).writeMessage ??= messageWriterOf(type))
   try {
-    rootOf(type).codec.write(first, first.start, init)
+    write(first, first.start, init, type.name)
   } catch (error) {
     throw isStackOverflow(error) ? new InvalidValue({ field: type.name, detail: "it is cyclic, or too deep" }) : error
   }

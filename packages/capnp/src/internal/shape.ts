@@ -3,7 +3,7 @@ import { checkWhole } from "./contents.ts"
 import { caseOf, type Field, isGroup, type Shape, type StructDescriptor, unknownTag } from "./descriptor.ts"
 import { invalid } from "./failures.ts"
 import { type Accessor, slotAccessor } from "./fields.ts"
-import { specialized } from "./generate.ts"
+import { once, specialized, whenUsed } from "./generate.ts"
 import type { StructRef } from "./pointers.ts"
 import { changing } from "./replace.ts"
 import {
@@ -42,11 +42,6 @@ interface Member extends Property {
   readonly tag: number | undefined
   /** A Void member of a union is no more than its `_tag`. */
   readonly bare: boolean
-}
-
-const once = <A>(make: () => A): (() => A) => {
-  let made: A | undefined
-  return () => (made ??= make())
 }
 
 const groupAccessor = (shape: Shape, field: string): Accessor => {
@@ -105,10 +100,10 @@ const variantOf = (
   owner: object | undefined,
   path: string,
 ): Variant => {
-  const value = valueMaker(properties, tag)
+  const value = whenUsed(() => valueMaker(properties, tag))
   const origin: Origin = { owner, properties, value }
   const reader = readerMaker(properties, { ...(tag === undefined ? {} : { _tag: tag }), [Origin]: origin }, value)
-  return { reader, value, fill: filler(properties, path) }
+  return { reader, value, fill: whenUsed(() => filler(properties, path)) }
 }
 
 function checkObject(init: unknown, field: string): asserts init is Record<string, unknown> {
@@ -252,7 +247,7 @@ const unionShape = (
     }
   }
   const getters = cases.map((member) => specialized(member!.accessor.get))
-  const fillers = cases.map((member) => specialized(member!.accessor.fill))
+  const fillers = cases.map((member) => whenUsed(() => specialized(member!.accessor.fill)))
   const refuse = (init: unknown, field: string): never => {
     if (typeof init === "object" && init !== null) checkWhole(init, ["_tag"], field)
     const wanted = select === undefined ? expected.replaceAll("$", "") : "a member of the union"

@@ -41,6 +41,12 @@ const anyPointerSchema = (): Schema.Top =>
       ),
   })
 
+const wellFormed = Schema.makeFilter(isWellFormed, {
+  expected: "text without a lone surrogate",
+  // An Arbitrary then makes whole code points. It would otherwise discard nearly every value that has many strings.
+  arbitraryConstraint: { minCodePoints: 0 },
+})
+
 const schemaOfType = (type: FieldType): Schema.Top => {
   if (isNumeric(type)) return sized[type]
   switch (type) {
@@ -51,7 +57,7 @@ const schemaOfType = (type: FieldType): Schema.Top => {
     case "SafeInt":
       return Schema.Int
     case "Text":
-      return Schema.String.check(Schema.makeFilter(isWellFormed, { expected: "text without a lone surrogate" }))
+      return Schema.String.check(wellFormed)
     case "Data":
       return Schema.Uint8Array
     case "AnyPointer":

@@ -1,6 +1,7 @@
 import type * as Schema from "effect/Schema"
 import { UnsupportedSchema } from "../CapnpError.ts"
 import type { PointerCodec } from "./codec.ts"
+import type { ReadMessage, WriteMessage } from "./compiled/wholeMessages.ts"
 import type { Conversion } from "./descriptor.ts"
 import { type Any, TypeId } from "./model.ts"
 import type { StructCodec } from "./StructCodec.ts"
@@ -13,6 +14,10 @@ export interface Root {
   readonly struct: StructCodec | undefined
   /** Turns the plain copy of a message into the type's Value. */
   readonly refine: (plain: unknown) => unknown
+  /** The same, faster, for a copy that was made with this type's own layout and has been given to no one. */
+  readonly refineOwn?: (plain: unknown) => unknown
+  /** Generates the code of its Schema ahead of need. */
+  readonly prepare?: () => void
   /** Whether its reader is a plain copy, which has yet to be refined. */
   readonly isCopied?: boolean
   /** Runs its Schema where it is part of another type, such as a generic struct. */
@@ -21,10 +26,13 @@ export interface Root {
   readonly print?: () => string
 }
 
-class MessageType {
+export class MessageType {
   readonly [TypeId] = TypeId
   readonly name: string
   readonly root: Root
+  /** Made on first use. */
+  readMessage: ReadMessage | undefined
+  writeMessage: WriteMessage | undefined
   readonly #makeSchema: () => Schema.Top
   #schema: Schema.Top | undefined
 
@@ -44,7 +52,9 @@ export const makeType = <T extends Any>(name: string, root: Root, makeSchema: ()
 
 export const isType = (value: unknown): value is Any => value instanceof MessageType
 
-export const rootOf = (type: Any): Root => (type as unknown as MessageType).root
+export const internalsOf = (type: Any): MessageType => type as unknown as MessageType
+
+export const rootOf = (type: Any): Root => internalsOf(type).root
 
 export const structOf = (type: Any): StructCodec => {
   const { struct } = rootOf(type)

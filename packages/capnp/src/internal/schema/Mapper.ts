@@ -119,7 +119,10 @@ class Mapper {
 
   private deeper<A>(path: string, openLists: ReadonlyArray<AST.AST>, map: () => A): A {
     if (++this.depth > MAX_DEPTH)
-      unsupported(path.slice(0, 200), "Schema.suspend must return the same Schema each time")
+      unsupported(
+        path.slice(0, 200),
+        "it never ends. Name the recursive Schema, and have Schema.suspend return that one each time",
+      )
     const outer = this.openLists
     this.openLists = openLists
     const result = map()

@@ -9,7 +9,7 @@ import { InvalidValue } from "../../CapnpError.ts"
 import type { Conversion, Converted } from "../descriptor.ts"
 import { invalid } from "../failures.ts"
 import { copyWith, perNode } from "./ast.ts"
-import { decoderOf, encoderOf } from "./parsers.ts"
+import { fullDecoderOf, encoderOf } from "./parsers.ts"
 
 type ToCodec = (parameters: ReadonlyArray<Schema.Top>) => AST.Link | undefined
 
@@ -36,7 +36,7 @@ export const linkedConversion = (ast: AST.AST, field: string): Conversion => {
   // The link checks the parameters, and decoding the whole message runs the checks.
   const shape = ast._tag === "Declaration" ? copyWith(ast, { typeParameters: parameters.map(() => AST.unknown) }) : ast
   const codec = copyWith(shape, { checks: undefined, context: undefined, encoding: [link] })
-  return { fromStored: decoderOf(codec, field), toStored: encoderOf(codec, field) }
+  return { fromStored: fullDecoderOf(codec, field), toStored: encoderOf(codec, field) }
 }
 
 const isJson = Schema.is(Schema.Json)

@@ -38,11 +38,15 @@ export const standInTestOf = (ast: AST.AST): ((value: unknown) => boolean) | und
 }
 
 /** Whether a node's encoding sees that its key is missing, which a Declaration around it would hide. */
-export const handlesMissingKey = ({ encoding = [] as unknown as AST.Encoding }: AST.AST): boolean =>
-  encoding.some(
-    ({ transformation }) =>
-      transformation._tag === "Middleware" || transformation.decode._tag.startsWith("TransformOptional"),
+export const handlesMissingKey = (ast: AST.AST): boolean => {
+  if (ast.encoding === undefined) return ast._tag === "Suspend" && handlesMissingKey(ast.thunk())
+  return ast.encoding.some(
+    ({ to, transformation }) =>
+      transformation._tag === "Middleware" ||
+      transformation.decode._tag.startsWith("TransformOptional") ||
+      handlesMissingKey(to),
   )
+}
 
 type Parse = (input: unknown, options: AST.ParseOptions) => ReturnType<ReturnType<AST.Declaration["run"]>>
 

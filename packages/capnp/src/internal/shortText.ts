@@ -1,4 +1,4 @@
-// Short ASCII text, for which JavaScript is several times faster than a call into Node. A Text starts on a word and is
+// Short text, for which JavaScript is several times faster than a call into Node. A Text starts on a word and is
 // padded to whole words, so these functions may touch all of its last word.
 
 const { fromCharCode } = String
@@ -70,16 +70,55 @@ export const isAscii = (data: DataView, start: number, length: number): boolean 
   return (seen & topBits) === 0
 }
 
-/** Writes `text` and its padding, `bytes` in all. If it is not ASCII, they are left zero and the result is false. */
-export const writeAscii = (data: DataView, start: number, bytes: number, text: string): boolean => {
-  data.setFloat64(start + bytes - 8, 0, true)
-  let seen = 0
-  for (let index = 0; index < text.length; index++) {
+/** Goes on from the first character that may not be ASCII. All before it are, so they took a byte each. */
+const writeUtf8 = (data: DataView, start: number, text: string, from: number): number => {
+  let at = start + from
+  for (let index = from; index < text.length; index++) {
+    const code = text.codePointAt(index)!
+    if (code < 0x80) {
+      data.setUint8(at++, code)
+      continue
+    }
+    if (code < 0x800) {
+      data.setUint8(at++, 0xc0 | (code >> 6))
+    } else if (code < 0x10000) {
+      if (code >= 0xd800 && code < 0xe000) {
+        while (at > start) data.setUint8(--at, 0)
+        return -1
+      }
+      data.setUint8(at++, 0xe0 | (code >> 12))
+      data.setUint8(at++, 0x80 | ((code >> 6) & 0x3f))
+    } else {
+      data.setUint8(at++, 0xf0 | (code >> 18))
+      data.setUint8(at++, 0x80 | ((code >> 12) & 0x3f))
+      data.setUint8(at++, 0x80 | ((code >> 6) & 0x3f))
+      index++
+    }
+    data.setUint8(at++, 0x80 | (code & 0x3f))
+  }
+  const length = at - start
+  do data.setUint8(at++, 0)
+  while ((at - start) % 8 !== 0)
+  return length
+}
+
+/** Writes `text`, its zero byte and its padding, and gives its length. For a lone surrogate it leaves zeros, and gives -1. */
+export const writeShortText = (data: DataView, start: number, text: string): number => {
+  const { length } = text
+  data.setFloat64(start + (length & ~7), 0, true)
+  let index = 0
+  for (; index + 4 <= length; index += 4) {
+    const a = text.charCodeAt(index)
+    const b = text.charCodeAt(index + 1)
+    const c = text.charCodeAt(index + 2)
+    const d = text.charCodeAt(index + 3)
+    if ((a | b | c | d) >= 0x80) return writeUtf8(data, start, text, index)
+    data.setInt32(start + index, a | (b << 8) | (c << 16) | (d << 24), true)
+  }
+  for (; index < length; index++) {
     const code = text.charCodeAt(index)
-    seen |= code
+    if (code >= 0x80) return writeUtf8(data, start, text, index)
     data.setUint8(start + index, code)
   }
-  if (seen < 0x80) return true
-  for (let offset = 0; offset < bytes; offset += 8) data.setFloat64(start + offset, 0, true)
-  return false
+  return length
 }
