@@ -4,11 +4,9 @@ import { SchemaBinary } from "effect/encoding"
 import { Rpc, RpcClient, RpcGroup, RpcServer } from "effect/rpc"
 import { isDeepStrictEqual } from "node:util"
 import { seeded } from "../../../test/support/random.ts"
-import { contentsOf, randomSample, throughJson } from "../../../test/support/schemas.ts"
+import { type Codec, contentsOf, randomSample, throughJson } from "../../../test/support/schemas.ts"
 import { IpcMemory, IpcRpc } from "../src/index.ts"
 import { codecFor } from "../src/internal/rpc/codec.ts"
-
-type Codec = Schema.Codec<any, any>
 
 /** A client whose calls give a value back as a result, as an error and as a stream. */
 const echoing = (schema: Codec) =>
@@ -39,6 +37,7 @@ const echoing = (schema: Codec) =>
 
 const { Array: List, Literal, Literals, Number: Num, String: Text, Struct, Union } = Schema
 const isPoint = (value: unknown): value is { x: number } => typeof value === "object" && value !== null && "x" in value
+const treeOf = (leaf: Codec): Codec => Struct({ leaf, children: List(Schema.suspend(() => treeOf(leaf))) })
 const large = new Uint8Array(70_000).fill(3)
 
 const examples: Record<string, readonly [Codec, unknown]> = {
@@ -63,6 +62,7 @@ const examples: Record<string, readonly [Codec, unknown]> = {
     { type: "a", y: 1 },
   ],
   "anything, or a struct": [Union([Schema.Unknown, Struct({ a: Num })]), { a: 1, b: 2 }],
+  "a generic tree": [treeOf(Schema.Date), { leaf: new Date(1), children: [{ leaf: new Date(2), children: [] }] }],
   "an empty Struct": [Struct({}), { a: 1 }],
   "half of an emoji": [Struct({ text: Text }), { text: "a😀".slice(0, 2) }],
   "the same, hidden": [Schema.Redacted(Text), Redacted.make("😀".repeat(200).slice(1))],

@@ -36,8 +36,8 @@ const jsonCodec = (schema: Schema.Top): BodyCodec => {
   return {
     encode: (value, options) =>
       Effect.mapEager(text().encode(value, options), (json) => Buffer.from(String.fromCharCode(JSON_MARK) + json)),
-    decode: ({ buffer, byteOffset, length }, options) =>
-      text().decode(Buffer.from(buffer, byteOffset + 1, length - 1).toString(), options),
+    decode: (body, options) =>
+      text().decode(Buffer.from(body.buffer, body.byteOffset, body.length).toString("utf8", 1), options),
   }
 }
 
@@ -112,8 +112,11 @@ const verifiedCodec = (schema: Schema.Top, binaryFor: CodecFor): BodyCodec => {
   }
 }
 
+const schemaOf = (codec: BodyCodec): Schema.Top =>
+  Schema.Uint8Array.pipe(Schema.decodeTo(Schema.Unknown, SchemaTransformation.transformEffect(codec)))
+
 export const withJsonBodies = (binaryFor: CodecFor): CodecFor =>
-  ((schema: Schema.Top): Schema.Top => {
-    const codec = (mayLoseFields(schema.ast) ? verifiedCodec : eitherCodec)(schema, binaryFor)
-    return Schema.Uint8Array.pipe(Schema.decodeTo(Schema.Unknown, SchemaTransformation.transformEffect(codec)))
-  }) as CodecFor
+  ((schema: Schema.Top) =>
+    schemaOf((mayLoseFields(schema.ast) ? verifiedCodec : eitherCodec)(schema, binaryFor))) as CodecFor
+
+export const jsonOnly = ((schema: Schema.Top) => schemaOf(jsonCodec(schema))) as CodecFor

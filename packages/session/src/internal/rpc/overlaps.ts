@@ -10,7 +10,10 @@ const membersOf = (ast: AST.AST): ReadonlyArray<AST.AST> => {
 }
 
 const isAnyJson = ({ _tag, annotations }: AST.AST): boolean =>
-  _tag === "Unknown" || _tag === "Any" || _tag === "ObjectKeyword" || /Json$/.test(representationOf(annotations) ?? "")
+  _tag === "Unknown" ||
+  _tag === "Any" ||
+  _tag === "ObjectKeyword" ||
+  representationOf(annotations)?.endsWith("Json") === true
 
 const literalsOf = ({ propertySignatures }: AST.Objects): ReadonlyArray<readonly [PropertyKey, unknown]> =>
   propertySignatures.flatMap(({ name, type }) => {
