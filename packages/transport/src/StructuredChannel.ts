@@ -19,6 +19,7 @@
  * @since 0.1.0
  */
 import type { Capnp, CapnpError } from "#capnp"
+import { prepareType } from "#capnp/internal"
 import type { NativeHandle, StructuredError, SystemError, TransportError } from "#core"
 import type { Arena, ShmError } from "#shm"
 import { lendingArenaOf } from "#shm/internal"
@@ -308,7 +309,10 @@ export const make = <T extends Capnp.Any>(
 ): Effect.Effect<StructuredChannel<T>, TransportError.InvalidArgument, Scope.Scope> =>
   Effect.flatMap(portsOf(channel, options?.nickname), ({ blobs, handles }) => {
     const pipe = builtInPorts(channel) === undefined ? makePipe(blobs, handles) : channel
-    const open = Effect.map(openEndpoint(pipe, type, options), (endpoint) => publish(endpoint, pipe))
+    const open = Effect.map(openEndpoint(pipe, type, options), (endpoint) => {
+      prepareType(type)
+      return publish(endpoint, pipe)
+    })
     return openAs("StructuredChannel.make", options?.nickname ?? channel.nickname, open)
   })
 
