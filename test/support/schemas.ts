@@ -202,7 +202,7 @@ export const contentsOf = (value: Anything): unknown => {
   if ("toJSON" in value && "isNull" in value) return ["AnyPointer", value.toJSON()]
   if (Array.isArray(value)) return value.map(contentsOf)
   if (Redacted.isRedacted(value)) return ["Redacted", contentsOf(Redacted.value(value))]
-  if (Duration.isDuration(value)) return ["Duration", Duration.toNanos(value).valueOf()]
+  if (Duration.isDuration(value)) return ["Duration", value.value]
   if (value instanceof URL || DateTime.isDateTime(value) || BigDecimal.isBigDecimal(value))
     return ["text", String(value)]
   if (Option.isOption(value)) return ["Option", Option.toArray(value).map(contentsOf)]

@@ -78,8 +78,8 @@ export type Builder<T extends Model.Any> = Model.BuilderOf<T>
 export type Kind<T extends Model.Any> = Exclude<Extract<Reader<T>, { readonly _tag: string }>["_tag"], "$unknown">
 
 /**
- * Defines a message type with a Schema. It throws `UnsupportedSchema`, naming the field, if there is no mapping.
- * The Schema's checks run when a message becomes a plain value, not on lazy reads or on writes.
+ * Defines a message type with any Schema that has a JSON form. For any other, it throws `UnsupportedSchema`, naming the
+ * field. The Schema's checks run when a message becomes a plain value, and not on lazy reads.
  *
  * @example
  * ```ts

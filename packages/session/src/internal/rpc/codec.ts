@@ -3,6 +3,7 @@ import { SchemaNodes } from "#capnp/internal"
 import * as Effect from "effect/Effect"
 import * as RpcSerialization from "effect/rpc/RpcSerialization"
 import type * as AST from "effect/SchemaAST"
+import { withWholeMillis } from "./durations.ts"
 import { jsonOnly, withJsonBodies } from "./jsonBodies.ts"
 import { withJsonParts } from "./jsonParts.ts"
 import { type CodecFor, withAttachments } from "./largeBytes.ts"
@@ -18,7 +19,7 @@ const binary: CodecFor = (schema) => {
   return binaryCodecFor(schema)
 }
 
-const finite = withAttachments(withJsonBodies(withJsonParts(binary)))
+const finite = withAttachments(withJsonBodies(withJsonParts(withWholeMillis(binary))))
 
 const MAX_SUSPENDS = 1000
 

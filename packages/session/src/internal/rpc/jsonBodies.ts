@@ -1,12 +1,12 @@
 // SchemaBinary refuses or changes a few values of the Schemas that it accepts. The whole body of such a value is JSON.
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
 import * as Schema from "effect/Schema"
-import type * as AST from "effect/SchemaAST"
+import * as AST from "effect/SchemaAST"
 import type * as SchemaIssue from "effect/SchemaIssue"
 import * as SchemaParser from "effect/SchemaParser"
-import * as SchemaTransformation from "effect/SchemaTransformation"
 import { isDeepStrictEqual } from "node:util"
 import type { CodecFor } from "./largeBytes.ts"
 import { mayLoseFields } from "./overlaps.ts"
@@ -57,6 +57,7 @@ const hasLoneSurrogate = (root: unknown): boolean => {
   const reached = new Set([root])
   for (const value of reached) {
     if (typeof value === "string" && /\p{Surrogate}/u.test(value)) return true
+    if (typeof value === "symbol") reached.add(value.description)
     if (typeof value !== "object" || value === null || ArrayBuffer.isView(value)) continue
     if (Redacted.isRedacted(value)) reached.add(Redacted.value(value))
     else if (value instanceof Map || value instanceof Set) for (const entry of value) reached.add(entry)
@@ -74,14 +75,17 @@ const eitherCodec = (schema: Schema.Top, binaryFor: CodecFor): BodyCodec => {
   return {
     decode: (body, options) => (body[0] === JSON_MARK ? json : binary).decode(body, options),
     encode: (value, options) => {
-      const body = Effect.catchEager(binary.encode(value, options), (issue) =>
-        Effect.mapError(json.encode(value, options), () => issue),
-      )
-      return Effect.flatMapEager(body, (bytes) =>
-        hasReplacement(bytes) && hasLoneSurrogate(value)
-          ? Effect.orElseSucceed(json.encode(value, options), () => bytes)
-          : Effect.succeed(bytes),
-      )
+      const attempt = binary.encode(value, options)
+      // Nearly every call ends here, with nothing allocated.
+      if (Exit.isExit(attempt) && Exit.isSuccess(attempt) && !hasReplacement(attempt.value as Uint8Array))
+        return attempt
+      return Effect.matchEffect(attempt, {
+        onFailure: (issue) => Effect.mapError(json.encode(value, options), () => issue),
+        onSuccess: (body) =>
+          hasReplacement(body) && hasLoneSurrogate(value)
+            ? Effect.orElseSucceed(json.encode(value, options), () => body)
+            : Effect.succeed(body),
+      })
     },
   }
 }
@@ -112,8 +116,12 @@ const verifiedCodec = (schema: Schema.Top, binaryFor: CodecFor): BodyCodec => {
   }
 }
 
-const schemaOf = (codec: BodyCodec): Schema.Top =>
-  Schema.Uint8Array.pipe(Schema.decodeTo(Schema.Unknown, SchemaTransformation.transformEffect(codec)))
+/** A declaration with a parser for each direction costs each call less than a transformation does. */
+const schemaOf = ({ decode, encode }: BodyCodec): Schema.Top => {
+  const decoding: AST.Declaration["run"] = () => (body, _, options) => decode(body as Uint8Array, options)
+  const encoding: AST.Declaration["run"] = () => (value, _, options) => encode(value, options)
+  return Schema.make(new AST.Declaration([], decoding, undefined, undefined, undefined, undefined, undefined, encoding))
+}
 
 export const withJsonBodies = (binaryFor: CodecFor): CodecFor =>
   ((schema: Schema.Top) =>

@@ -2,9 +2,10 @@
 import { SchemaNodes } from "#capnp/internal"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
-import * as AST from "effect/SchemaAST"
+import type * as AST from "effect/SchemaAST"
 import * as SchemaParser from "effect/SchemaParser"
 import * as SchemaTransformation from "effect/SchemaTransformation"
+import { addingStep } from "./lastSteps.ts"
 
 /** Below this, copying is cheaper than a loan and a view. */
 export const LARGE_BYTES = 64 * 1024
@@ -50,21 +51,7 @@ const standIns = SchemaTransformation.transformEffect<Uint8Array, Uint8Array>({
   encode: (bytes, options) => Effect.succeed(takeOut(bytes, options)),
 })
 
-const { copyWith, isBytes, keyContextOf, mapLastLink, mapParts, partsOf, perNode, reaches } = SchemaNodes
-
-/** The nodes that make up a node's encoded side. Checks on that side have to see the real bytes, so they end it. */
-const childrenOf = (ast: AST.AST): ReadonlyArray<AST.AST> => {
-  if (ast.encoding !== undefined) return [ast.encoding.at(-1)!.to]
-  return "encodingChecks" in ast && ast.encodingChecks !== undefined ? [] : partsOf(ast)
-}
-
-const rewrite: (ast: AST.AST) => AST.AST = perNode((ast) => {
-  if (!reaches(ast, childrenOf, (node) => isBytes(node) && node.encoding === undefined)) return ast
-  if (ast.encoding !== undefined) return mapLastLink(ast, rewrite)
-  if (ast._tag !== "Declaration" || !isBytes(ast)) return mapParts(ast, rewrite)
-  const to = new AST.Declaration([], ast.run, ast.annotations, undefined, undefined, keyContextOf(ast))
-  return copyWith(ast, { encoding: [new AST.Link(to, standIns)] })
-})
+const rewrite = addingStep(SchemaNodes.isBytes, standIns)
 
 /** Wraps a maker of binary codecs. A schema with no byte array in it gets the codec that it would have had. */
 export const withAttachments = (binary: CodecFor): CodecFor =>
