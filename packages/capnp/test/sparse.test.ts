@@ -46,6 +46,13 @@ it("stops a tiny message that asks for many defaults", () => {
     expect(failure(Capnp.decode(Table, emptyRows(count)))).toMatchObject(stopped)
 })
 
+it("stops a small message whose lists are all the same one, within the budget and not at the heap's", () => {
+  const Table = struct("Table", [{ list: { list: struct("Row", Array(20).fill({ list: "Int8" })) } as never }])
+  const pointers = Array.from({ length: 1000 }, (_, index) => [((999 - index) << 2) | 1, (1024 << 3) | 2])
+  const bytes = framed(words(0, 1 << 16, 1, (1000 << 3) | 6, ...pointers.flat(), ...Array(256).fill(0)))
+  expect(failure(Capnp.decode(Table, bytes))).toMatchObject({ ...stopped, limit: 2 * (bytes.length - 8) + 2 ** 23 })
+})
+
 it("refuses at once a Value that the heap could not hold, and still reads it lazily", () => {
   const Table = struct("Table", [{ list: struct("Row", [tree(10, 6)]) }])
   const bytes = run(Capnp.encode(Table, rows(100_000)))

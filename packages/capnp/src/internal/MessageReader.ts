@@ -35,7 +35,7 @@ const lazyPasses = 64
 const maxValueBytes = Math.floor(getHeapStatistics().heap_size_limit / 2)
 
 /** Where the sender paid nothing for a value, one byte of the budget buys this many on the heap. */
-const heapBytesPerByte = 32
+const heapBytesPerByte = 16
 
 /** A region as part of one message. Positions are offsets in `data`, up to 2^32: bit operators would break them. */
 export class Segment {
@@ -133,20 +133,7 @@ export class MessageReader {
     if (!((this.spent += bytes) <= this.allowance && depth <= this.limits.maxDepth)) this.exceeded(depth)
   }
 
-  /** Accounts for `heapBytes` of values that take no room in the message. */
-  chargeUnpaid(heapBytes: number, depth: number): void {
-    this.charge(Math.ceil(heapBytes / heapBytesPerByte), depth)
-  }
-
-  /**
-   * Accounts for the default that a conversion puts in place of a null pointer. The schema bounds those of an honest
-   * message, so they are free until some byte must have been visited twice.
-   */
-  chargeDefault(heapBytes: number, depth: number): void {
-    this.chargeUnpaid(this.spent <= this.honest ? 0 : heapBytes, depth)
-  }
-
-  /** The same for a default that `convert` reads from the schema's own bytes. */
+  /** A default that `convert` reads from the schema's own bytes is no part of an honest message's budget. */
   convertDefault<A>(convert: () => A): A {
     const { spent } = this
     const value = convert()
@@ -157,8 +144,12 @@ export class MessageReader {
     return value
   }
 
-  /** Accounts for `heapBytes` of a Value. With `toCome`, it fails before the time is spent on making those. */
+  /**
+   * Accounts for `heapBytes` of a Value. The schema bounds what the bytes of an honest message can become, so they
+   * spend the budget only once some byte must have been visited twice. `toCome` makes it fail before the work is done.
+   */
   make(heapBytes: number, toCome = 0): void {
+    if (this.spent > this.honest) this.charge(Math.ceil(heapBytes / heapBytesPerByte), 0)
     if ((this.made += heapBytes) + toCome > maxValueBytes) this.tooHeavy(toCome)
   }
 

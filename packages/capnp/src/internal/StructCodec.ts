@@ -120,7 +120,6 @@ export class StructCodec {
       read: (target, depth, from) => reader(open(target, depth, from)),
       value: (target, depth, from) => {
         const struct = open(target, depth, from)
-        if (struct.dataBytes + struct.pointers === 0) from.message.chargeDefault(this.weight, depth)
         from.message.make(this.weight)
         return value(struct)
       },

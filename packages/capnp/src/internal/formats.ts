@@ -84,13 +84,15 @@ const formats: ReadonlyArray<Format> = [false, true].flatMap((flat) => [
 
 /** A format that suits the input better than the one asked for. */
 const betterFormat = (sample: Sample, asked: Format, expected: StructSize | undefined): Format | undefined => {
-  let bestFit = fitOf(sample, asked, expected)
-  // A segment table that adds up is evidence too. Only a root of just the right size, against none, outweighs it.
-  if (sample.wasRead && !asked.flat) bestFit = bestFit === Fit.none ? Fit.likely : Fit.exact
+  const askedFit = fitOf(sample, asked, expected)
+  let bestFit = askedFit
   let best: Format | undefined
   for (const format of formats) {
     const fit = fitOf(sample, format, expected)
     if (fit <= bestFit) continue
+    // A segment table that adds up is evidence too. Only a root of just the right size, against none, outweighs it.
+    const addsUp = sample.wasRead && !asked.flat && format.packed === asked.packed
+    if (addsUp && !(askedFit === Fit.none && fit === Fit.exact)) continue
     best = format
     bestFit = fit
   }

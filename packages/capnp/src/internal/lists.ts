@@ -13,9 +13,6 @@ import { AnyReader } from "./specialize.ts"
 import type { StructCodec } from "./StructCodec.ts"
 import { weightOfNested } from "./weight.ts"
 
-/** The least that an element of no size counts for, which bounds the time that a list of them takes. */
-const emptyElementWeight = 32
-
 const sizeOfScalar = (bytes: number): number => elementBytes.indexOf(bytes)
 
 /** Accepts the list if its elements begin with what is expected, which is how lists upgrade to lists of structs. */
@@ -207,7 +204,7 @@ export const listCodec = (storage: Storage, weight: number, field: string): Poin
   const openList = (target: Target | undefined, depth: number, from: Segment): ListRef => {
     const list = open(target, depth, from, size)
     // Elements of no size cost the sender nothing, but the reader something.
-    if (list.byteLength === 0) from.message.chargeUnpaid(list.length * Math.max(ownWeight, emptyElementWeight), depth)
+    if (list.byteLength === 0) from.message.charge(list.length, depth)
     return list
   }
 

@@ -204,7 +204,6 @@ class Emitter {
     return {
       condition: `${pointer} && high === ${Layouts.layoutOf(struct)} && ${within(start, `${bytes}`)}`,
       code: `message.charge(${bytes}, depth + ${depth})
-        ${bytes === 0 ? `message.chargeDefault(${struct.weight}, depth + ${depth})` : ""}
         message.make(${struct.weight})
         ${this.content(place, into, mayInline)}`,
     }
