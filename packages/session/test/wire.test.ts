@@ -220,6 +220,7 @@ describe("The fast path's format, version 1", () => {
   it.live("has a small message, a response and a notice in one frame each", () =>
     Effect.gen(function* () {
       const { channel, raw } = yield* withRawEnd
+      assert.match(hex(yield* raw.receive), /^00000000000005006566666374697063/)
       const asked = yield* fork(channel.request(note(1)))
       assert.strictEqual(hex(yield* raw.receive), MESSAGE + noteBody(1))
       yield* raw.sendAll([2, 3].map((number) => fromHex(`0100000000000100${noteBody(number)}`)))

@@ -37,7 +37,8 @@ import { publish } from "./internal/structured/publish.ts"
 import type * as Pipe from "./Pipe.ts"
 
 /**
- * Why a channel can receive no more. `ReceivesFinishedCannotReceive` is the graceful end.
+ * Why a channel can receive no more. `ReceivesFinishedCannotReceive` is the graceful end. `SchemaMismatch` alone
+ * ends nothing: it takes the place of one message that would be misread.
  *
  * @category errors
  * @since 0.1.0
@@ -45,6 +46,7 @@ import type * as Pipe from "./Pipe.ts"
 export type ChannelEnd =
   | Pipe.PipeEnd
   | CapnpError.ReadError
+  | CapnpError.SchemaMismatch
   | StructuredError.StructChannelInternalProtocolMismatchGotNoHndl
   | StructuredError.StructChannelInternalProtocolMismatchGotNoBlob
   | StructuredError.StructChannelInternalProtocolMismatchGotHndl
@@ -82,7 +84,11 @@ export type BuildError =
  * @category errors
  * @since 0.1.0
  */
-export type SendError = Pipe.SendError | BuildError | StructuredError.SerializeFailedSessionHosed
+export type SendError =
+  | Pipe.SendError
+  | BuildError
+  | CapnpError.SchemaMismatch
+  | StructuredError.SerializeFailedSessionHosed
 
 /**
  * Why a request got no response, or not the one that it named.
@@ -289,6 +295,11 @@ export interface Options<Kind> extends Capnp.ReadOptions {
   readonly maxUnclaimedBytes?: number | undefined
   /** The largest message that is copied in, which does not limit shared memory. Default 4 GiB. */
   readonly maxMessageBytes?: number | undefined
+  /**
+   * Whether the two ends compare their types, so that a message that would be misread fails with `SchemaMismatch`.
+   * False at either end turns that off for both. Default true.
+   */
+  readonly checkSchema?: boolean | undefined
   /** Outside a session: the UUID that both ends use. Default `00000000-0000-4000-8000-000000000001`. */
   readonly token?: string | undefined
   /** Outside a session, in place of `token`: the client's first request and the server's response agree on one. */

@@ -23,6 +23,8 @@ export interface Terms {
   readonly resource: string
   readonly owner: Owner
   readonly peer: Credentials.Credentials
+  /** Whether the peer is effect-ipc, of any release, and not C++. */
+  readonly isPeerOurs: boolean
   readonly token: Transport.Token
   readonly fastPath: boolean
   /** That of the fast path, or 0. */
@@ -220,13 +222,13 @@ export class Channels {
     ports: ReadonlyArray<Transport.Port>,
     handles: Transport.Port | undefined,
   ): SessionChannel {
-    const { config, peer, token } = this.#terms
+    const { config, isPeerOurs, peer, token } = this.#terms
     this.#open.add(ports)
     if (this.#end !== undefined) this.endAll(this.#end)
 
     const { arenaLimit, maxBorrowedBytes } = config
     const { backing, fastPath } = this.#memory
-    const context = { token, backing, fastPath, arenaLimit, maxBorrowedBytes, scope }
+    const context = { token, isPeerOurs, backing, fastPath, arenaLimit, maxBorrowedBytes, scope }
     // A socket pair names its maker at both ends, so the peer is the one that the master channel names.
     return Transport.makeSessionChannel(ports[0]!, handles, peer, context)
   }

@@ -1,6 +1,7 @@
 // One end is a structured channel, and the other writes and reads its blobs by hand.
 import { assert, describe, it } from "@effect/vitest"
 import { Effect, Fiber, Stream } from "effect"
+import { inflateRawSync } from "node:zlib"
 import { resourceCounts } from "../../../../test/support/resources.ts"
 import { type Pipe, SocketStream, StructuredChannel } from "../../src/index.ts"
 import { tagOf } from "../support/conformance.ts"
@@ -28,7 +29,7 @@ const withRawPeer = (pipes: 1 | 2, options: Options = { token: UUID }, greeting 
     const scope = yield* Effect.scope
     const connect = pipes === 1 ? connectOver(SocketStream) : connectTwoPipes
     const [ours, raw]: readonly [Pipe.HandlePipe, Pipe.HandlePipe] = yield* connect([scope, scope], { closeTimeout: 0 })
-    const channel = yield* StructuredChannel.make(ours, Body, options)
+    const channel = yield* StructuredChannel.make(ours, Body, { checkSchema: false, ...options })
     const file = yield* fileWith("text")
     const write = (...frames: Array<Frame>) =>
       Effect.forEach(frames, (frame) => {
@@ -58,6 +59,19 @@ describe("The bytes of a structured channel", () => {
           "0000000002000000691415fa15fc48ccbeafb3049fa566830100000000000000",
         noteBody(9),
       ])
+    }),
+  )
+
+  it.live("have a description of the type after the negotiation blob, within the same blob", () =>
+    Effect.gen(function* () {
+      const { read } = yield* withRawPeer(1, { token: UUID, checkSchema: true })
+      const greeting = Buffer.from((yield* read(1))[0]!, "hex")
+      assert.deepStrictEqual(
+        [hex(greeting.subarray(0, 16)), greeting.toString("latin1", 16, 24)],
+        [negotiation, "effctipc"],
+      )
+      const description = greeting.subarray(32, 32 + greeting.readUInt32LE(28))
+      assert.deepInclude(JSON.parse(inflateRawSync(description).toString()), { version: 1, name: Body.name })
     }),
   )
 

@@ -148,6 +148,7 @@ export const admit: (
         resource,
         owner,
         peer,
+        isPeerOurs: offer !== undefined,
         tunnel,
         token: master.token(),
         fastPath: version > 0,

@@ -87,6 +87,7 @@ export const logIn: (
     resource,
     owner,
     peer,
+    isPeerOurs: theirs !== undefined,
     tunnel,
     token: master.token(),
     fastPath: version > 0,

@@ -12,6 +12,8 @@ import type { Token } from "../structured/token.ts"
 /** What a session tells whatever takes over one of its channels. */
 export interface SessionContext {
   readonly token: Token
+  /** Whether the peer is effect-ipc, of any release, and not C++. */
+  readonly isPeerOurs: boolean
   readonly backing: MakeBacking
   /** Set if the session lends memfd arenas. */
   readonly fastPath: FastPath | undefined

@@ -11,6 +11,7 @@ import type { Outlet } from "../pipe/Outlet.ts"
 import type { Port } from "../pipe/Port.ts"
 import { Authenticator, type Start } from "./Authenticator.ts"
 import type { Arrival, Backing } from "./backings/Backing.ts"
+import type { Drift } from "./Drift.ts"
 import { Outbox } from "./Outbox.ts"
 import { Received } from "./Received.ts"
 import { Mailbox } from "./routing/Mailbox.ts"
@@ -21,6 +22,8 @@ import { dropArrival, Sequencer } from "./Sequencer.ts"
 
 /** Enough to empty any pipe, yet a peer that keeps writing cannot hold up a close. */
 const LAST_LOOKS = 128
+
+const nothing = { id: 0, segments: [], memory: undefined, descriptors: undefined }
 
 /** For the library's own channels, which no fiber waits on and so do not keep the process alive. */
 export interface EndpointListener<T extends Capnp.Any> {
@@ -37,6 +40,7 @@ export interface EndpointConfig<T extends Capnp.Any> extends MailboxLimits {
   readonly start: Start
   readonly limits: ReadLimits
   readonly holdings: Holdings
+  readonly drift: Drift
   readonly warn: (problem: string) => void
 }
 
@@ -47,6 +51,7 @@ export class Endpoint<T extends Capnp.Any> {
   readonly limits: ReadLimits
   readonly backing: Backing
   readonly authenticator: Authenticator
+  readonly drift: Drift
   readonly mailboxes: Mailboxes<T>
   readonly requests: Requests<T> = new Requests(this)
   readonly unexpected: UnexpectedResponses<T> = new UnexpectedResponses()
@@ -72,13 +77,25 @@ export class Endpoint<T extends Capnp.Any> {
     this.type = type
     this.limits = config.limits
     this.backing = backing
+    this.drift = config.drift
     this.#holdings = config.holdings
     this.authenticator = new Authenticator(config.start, this.resource)
     this.#inlets = distinct.map(({ inlet }) => inlet)
     this.#outlets = distinct.map(({ outlet }) => outlet)
     this.#sequencer = new Sequencer(this.#inlets, backing, this.authenticator)
-    this.outbox = new Outbox(type, [blobs.outlet, handles?.outlet], backing, this.authenticator)
     const read = (): void => this.read()
+    const onDoubt = (id: number, tag: number): void => {
+      this.drift.doubt(id, tag)
+      if (this.drift.isSettled) queueMicrotask(read)
+    }
+    const { authenticator, drift } = this
+    this.outbox = new Outbox(type, [blobs.outlet, handles?.outlet], {
+      backing,
+      authenticator,
+      drift,
+      onDoubt,
+      lastId: 0,
+    })
     this.mailboxes = new Mailboxes(
       config,
       () => this.listen(),
@@ -115,6 +132,7 @@ export class Endpoint<T extends Capnp.Any> {
     this.#isReading = true
     this.#isAwaited = false
     const broken = this.#routeAll()
+    if (this.drift.hasVerdicts) this.#failRefusedRequests()
     this.#wakeFilled()
     this.#isReading = false
     if (mailboxes.end !== undefined) return
@@ -178,7 +196,10 @@ export class Endpoint<T extends Capnp.Any> {
       let message: Received<T> | undefined
       try {
         if ((arrival = sequencer.next()) === undefined) break
-        if (arrival.notice === undefined) this.authenticator.checkKind((message = new Received(this, arrival)).kind)
+        if (arrival.notice === undefined) {
+          message = new Received(this, arrival)
+          this.authenticator.checkKind(message.kind)
+        }
       } catch (thrown) {
         if (message !== undefined) message.end()
         else if (arrival !== undefined) dropArrival(arrival)
@@ -210,9 +231,19 @@ export class Endpoint<T extends Capnp.Any> {
       this.requests.answer(target, message)
     } else if (this.requests.wasAbandoned(originating)) {
       message.end()
+    } else if (message.mismatch !== undefined) {
+      this.drift.report(message.mismatch, "an unexpected response was dropped")
     } else {
       this.outbox.notice(message.id)
       this.unexpected.report({ _tag: "Local", message })
+    }
+  }
+
+  /** No response will come to these, so each gets a stand-in that fails it. */
+  #failRefusedRequests(): void {
+    for (const [id, mismatch] of this.drift.takeVerdicts()) {
+      if (this.requests.find(id) === undefined) continue
+      this.#route(new Received(this, nothing, { mismatch, kind: undefined }), id)
     }
   }
 

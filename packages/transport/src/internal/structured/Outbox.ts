@@ -14,6 +14,7 @@ import type { Backing } from "./backings/Backing.ts"
 import { isBuildError } from "./buildErrors.ts"
 import { Built } from "./Built.ts"
 import { Draft, inHeap } from "./Draft.ts"
+import type { Drift } from "./Drift.ts"
 import { Received } from "./Received.ts"
 
 type Handles = NonNullable<SendOptions["handles"]>
@@ -32,6 +33,9 @@ const isSendError = (thrown: unknown): thrown is SendError =>
 interface Route {
   readonly backing: Backing
   readonly authenticator: Authenticator
+  readonly drift: Drift
+  /** A request with this id and discriminant has gone, and the peer may refuse it. */
+  readonly onDoubt: (id: number, tag: number) => void
   lastId: number
 }
 
@@ -42,6 +46,8 @@ export class OutgoingMessage implements Outgoing<SendError> {
   onWritten: ((id: number) => void) | undefined = undefined
   /** Whether it lies in the heap only until the backing has room. */
   isMisplaced = false
+  /** Its discriminant, if it is a request that the peer may refuse. */
+  doubtfulTag: number | undefined = undefined
   readonly #route: Route
   readonly #originating: number
   readonly #handles: Handles | undefined
@@ -111,6 +117,7 @@ export class OutgoingMessage implements Outgoing<SendError> {
     route.authenticator.sent()
     const { builder } = draft
     spend(builder.segmentCount === 1 ? builder.used(0) : builder.segmentCount * outlet.maxBlobSize)
+    if (this.doubtfulTag !== undefined) route.onDoubt(id, this.doubtfulTag)
     this.onWritten?.(id)
   }
 }
@@ -122,15 +129,18 @@ export class Outbox<T extends Capnp.Any> {
   readonly #outlets: Outlets
   readonly #route: Route
 
-  constructor(type: T, outlets: Outlets, backing: Backing, authenticator: Authenticator) {
+  constructor(type: T, outlets: Outlets, route: Route) {
     this.#type = type
     this.#outlets = outlets
-    this.#route = { backing, authenticator, lastId: 0 }
-    const { greeting } = backing
+    this.#route = route
+    const { greeting } = route.backing
     if (greeting === undefined) return
-    for (const outlet of new Set(outlets.toReversed())) {
-      outlet?.write(greeting, 0, greeting.length)
-      outlet?.flush()
+    const distinct = [...new Set(outlets.toReversed())].filter((outlet) => outlet !== undefined)
+    const room = (Math.min(...distinct.map(({ maxBlobSize }) => maxBlobSize)) & ~7) - greeting.length
+    const frame = new Uint8Array(Buffer.concat([greeting, route.drift.introduction(room)]))
+    for (const outlet of distinct) {
+      outlet.write(frame, 0, frame.length)
+      outlet.flush()
     }
   }
 
@@ -139,6 +149,7 @@ export class Outbox<T extends Capnp.Any> {
     content: Content<T>,
     originating: number,
     options: SendOptions | undefined,
+    isRequest: boolean,
   ): OutgoingMessage | Effect.Effect<never, SendError> {
     const handles = handlesOf(options)
     const outlet = this.#outlets[handles === undefined ? 0 : 1]
@@ -153,7 +164,9 @@ export class Outbox<T extends Capnp.Any> {
       const draft = placed ?? this.#fill(new Draft(inHeap), content)
       const message = new OutgoingMessage(this.#route, outlet, draft, originating, handles)
       message.isMisplaced = placed === undefined
-      return message
+      const { isSettled, outgoing } = this.#route.drift
+      const mayBeRefused = outgoing !== undefined || (isRequest && !isSettled)
+      return mayBeRefused ? this.#screen(message, draft, originating !== 0, isRequest) : message
     } catch (thrown) {
       return failWithThrown(thrown, isSendError)
     }
@@ -166,7 +179,7 @@ export class Outbox<T extends Capnp.Any> {
     onWritten?: (id: number) => void,
   ): Effect.Effect<void, SendError> {
     return Effect.suspend(() => {
-      const message = this.compose(content, originating, options)
+      const message = this.compose(content, originating, options, onWritten !== undefined)
       if (!(message instanceof OutgoingMessage)) return message
       message.onWritten = onWritten
       return this.sender.send(message, shouldYield())
@@ -186,6 +199,25 @@ export class Outbox<T extends Capnp.Any> {
     } catch {
       // No room for it in shared memory, which the next real send will report.
     }
+  }
+
+  /** Refuses a message that the peer would misread. A response still goes, since refusing it is what fails its request. */
+  #screen(
+    message: OutgoingMessage,
+    draft: Draft,
+    isResponse: boolean,
+    isRequest: boolean,
+  ): OutgoingMessage | Effect.Effect<never, SendError> {
+    const { drift } = this.#route
+    const tag = drift.tagOf(draft)
+    const mismatch = drift.outgoing?.ofTag(tag)
+    if (mismatch !== undefined && !isResponse) {
+      message.release()
+      return Effect.fail(mismatch)
+    }
+    if (mismatch !== undefined) drift.report(mismatch, "the peer will refuse a response")
+    if (isRequest && (mismatch !== undefined || !drift.isSettled)) message.doubtfulTag = tag
+    return message
   }
 
   /** The content in the backing's memory. Undefined if it has to wait for room there. */

@@ -1,5 +1,5 @@
 import type { Capnp, CapnpError } from "#capnp"
-import { MessageReader, readRoot, toValue } from "#capnp/internal"
+import { MessageReader, type Misreading, readRoot, toValue } from "#capnp/internal"
 import { StructuredError } from "#core"
 import { attempt, OwnedHandle } from "#core/internal"
 import type { BorrowedMemory } from "#shm/internal"
@@ -24,23 +24,32 @@ export class Received<T extends Capnp.Any> implements Message<T> {
   declare reader: MessageReader
   /** Read once, since a peer can change shared memory. */
   declare readonly kind: string | undefined
+  /** Set if it would be misread. It has then ended, and only keeps its turn: whoever takes it gets this error. */
+  declare readonly mismatch: CapnpError.SchemaMismatch | undefined
   declare private readonly endpoint: Endpoint<T>
   declare private memory: BorrowedMemory | undefined
 
   /** Takes the arrival's memory and descriptors, unless it throws a `ChannelEnd`. */
-  constructor(endpoint: Endpoint<T>, { id, segments, memory, descriptors }: Arrival) {
-    if (segments.length === 0) {
+  constructor(
+    endpoint: Endpoint<T>,
+    { id, segments, memory, descriptors }: Pick<Arrival, "id" | "segments" | "memory" | "descriptors">,
+    known?: Misreading,
+  ) {
+    if (segments.length === 0 && known === undefined) {
       throw new StructuredError.DeserializeFailedInsufficientSegments({ resource: endpoint.resource })
     }
     const reader = new MessageReader(segments, endpoint.limits)
+    const misreading = known ?? endpoint.drift.incoming?.ofMessage(reader)
     this.id = id
-    this.body = readRoot(endpoint.type, reader) as Message<T>["body"]
-    this.kind = this.body._tag
+    this.body = (misreading === undefined ? readRoot(endpoint.type, reader) : {}) as Message<T>["body"]
+    this.kind = misreading === undefined ? this.body._tag : misreading.kind
+    this.mismatch = misreading?.mismatch
     this.handles = descriptors?.map((fd) => new OwnedHandle(fd, endpoint.handles)) ?? noHandles
     this.reader = reader
     this.endpoint = endpoint
     this.memory = memory
     if (memory !== undefined) memory.reader = reader
+    if (misreading !== undefined) this.end()
   }
 
   get handle(): OwnedHandle | undefined {

@@ -26,7 +26,7 @@ export const openControlChannel = <T extends Capnp.Any>(
   listen: (control: ControlChannel<T>) => EndpointListener<T>,
 ): Effect.Effect<ControlChannel<T>, never, Scope.Scope> => {
   const pipe = makePipe(port, port)
-  return Effect.map(Effect.orDie(openEndpoint(pipe, type, options)), (endpoint) => {
+  return Effect.map(Effect.orDie(openEndpoint(pipe, type, { ...options, checkSchema: false })), (endpoint) => {
     const control: ControlChannel<T> = {
       channel: publish(endpoint, pipe),
       token: () => endpoint.authenticator.token,

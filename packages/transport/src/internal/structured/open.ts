@@ -12,6 +12,7 @@ import { invalid } from "../pipe/options.ts"
 import { builtInPorts } from "../pipe/portsOf.ts"
 import type { Start } from "./Authenticator.ts"
 import { heapBacking } from "./backings/heapBacking.ts"
+import { Drift } from "./Drift.ts"
 import { Endpoint } from "./Endpoint.ts"
 import { defaultToken, nilToken, parseToken, sameToken } from "./token.ts"
 
@@ -60,6 +61,10 @@ export const openEndpoint = Effect.fnUntraced(function* <T extends Capnp.Any>(
   if (segmentCap < MIN_SEGMENT_CAP)
     return yield* invalid(resource, `its pipes must carry blobs of ${MIN_SEGMENT_CAP} bytes`)
 
+  const run = Effect.runForkWith(yield* Effect.context<never>())
+  const warn = (problem: string): void =>
+    void run(Effect.annotateLogs(Effect.logWarning(`${resource}: ${problem}`), "component", "effect-ipc/transport"))
+  const drift = new Drift(type, options.checkSchema !== false && context?.isPeerOurs !== false, warn)
   const limits = resolveLimits(options)
   const holdings = new Holdings(context?.maxBorrowedBytes)
   const backing = (options.backing === "heap" ? heapBacking : (context?.backing ?? heapBacking))({
@@ -69,11 +74,10 @@ export const openEndpoint = Effect.fnUntraced(function* <T extends Capnp.Any>(
     maxSegments: limits.maxSegments,
     arena: options.backing === "app" ? "app" : "session",
     holdings,
+    onIntroduction: drift.onIntroduction,
   })
-  const run = Effect.runForkWith(yield* Effect.context<never>())
-  const warn = (problem: string): void =>
-    void run(Effect.annotateLogs(Effect.logWarning(`${resource}: ${problem}`), "component", "effect-ipc/transport"))
-  const endpoint = new Endpoint({ ...bounds, type, ports, backing, start, limits, holdings, warn })
+  if (backing.greeting === undefined) drift.isSettled = true
+  const endpoint = new Endpoint({ ...bounds, type, ports, backing, start, limits, holdings, drift, warn })
   const release = Effect.sync(() => endpoint.close())
   // Whichever Scope closes first, messages end before the session unmaps them.
   if (context !== undefined) yield* Scope.addFinalizer(context.scope, release)

@@ -37,11 +37,13 @@ export interface BackingOptions {
   readonly arena: "session" | "app"
   /** What the channel has borrowed. */
   readonly holdings: Holdings
+  /** Takes what the peer put after its backing's greeting. The bytes are valid only during the call. */
+  readonly onIntroduction: (bytes: Uint8Array) => void
 }
 
 /** How messages are stored, and the codec with which they cross a pipe. One serves one channel. */
 export interface Backing {
-  /** The frame that opens each pipe, if there is one. */
+  /** The start of the frame that opens each pipe, if there is one. The channel's introduction follows it. */
   readonly greeting: Uint8Array | undefined
   /** For a message that is built in place, and kept. */
   readonly source: SegmentSource

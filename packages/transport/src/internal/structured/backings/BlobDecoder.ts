@@ -5,7 +5,7 @@ import { closeDescriptors, type Descriptors } from "../../pipe/bytes.ts"
 import type { Inlet } from "../../pipe/Inlet.ts"
 import { type Slab } from "../../pipe/Slab.ts"
 import type { Arrival, BackingOptions } from "./Backing.ts"
-import { type Lead, negotiationProblem, readMetadata } from "./metadata.ts"
+import { type Lead, negotiationBlob, negotiationProblem, readMetadata } from "./metadata.ts"
 
 /** A copy of the inlet's frame as a segment. Throws a `ChannelEnd`. */
 const segmentAt = ({ bytes, start, length, resource, slab }: Inlet): Region => {
@@ -39,6 +39,7 @@ export class BlobDecoder implements Decoder<Arrival> {
   greet(inlet: Inlet): void {
     const problem = negotiationProblem(segmentAt(inlet), inlet.resource)
     if (problem !== undefined) throw problem
+    this.options.onIntroduction(inlet.bytes.subarray(inlet.start + negotiationBlob.length, inlet.start + inlet.length))
     closeDescriptors(inlet.descriptors)
   }
 

@@ -9,7 +9,7 @@ import { type FastPath, PartWriter } from "../../message/PartWriter.ts"
 import { asSendError } from "../buildErrors.ts"
 import { type Draft, inArena, inHeap, Scratch, type SegmentSource } from "../Draft.ts"
 import type { Backing, BackingOptions, MakeBacking } from "./Backing.ts"
-import { announce, FastDecoder, MAX_INLINE_BYTES, writeMessage, writeNotice } from "./fastFrames.ts"
+import { announce, FastDecoder, greeting, MAX_INLINE_BYTES, writeMessage, writeNotice } from "./fastFrames.ts"
 
 const scratch = new Scratch(MAX_INLINE_BYTES)
 
@@ -29,7 +29,7 @@ const backingOver = (options: BackingOptions, fastPath: FastPath | undefined, so
   const mayCopy = fastPath?.version !== 1
   const writer = new PartWriter(lending, { announce, mayCopy, countsLoans: true })
   return {
-    greeting: undefined,
+    greeting: fastPath?.version === 1 ? undefined : greeting,
     source,
     draft: () => scratch.take(source),
     accepts: (draft) => lending === undefined || partsOf(draft).every((part) => writer.canLend(part)),

@@ -19,7 +19,10 @@ const MESSAGE = 1
 const LOANS = 2
 const NOTICE = 3
 const COPY = 4
+const GREETING = 5
 const LOAN_BYTES = 12
+
+export const greeting = Uint8Array.of(0, 0, 0, 0, 0, 0, GREETING, 0)
 
 const frame = new Uint8Array(HEADER_BYTES + MAX_INLINE_BYTES)
 const frameData = new DataView(frame.buffer)
@@ -73,14 +76,14 @@ export class FastDecoder implements Decoder<Arrival> {
   readonly greet = undefined
   readonly #options: BackingOptions
   readonly #parts: PartReader
-  readonly #takesCopies: boolean
+  readonly #isVersion2: boolean
   #copiedBytes = 0
   #lastId = 0
 
-  constructor(options: BackingOptions, parts: PartReader, takesCopies: boolean) {
+  constructor(options: BackingOptions, parts: PartReader, isVersion2: boolean) {
     this.#options = options
     this.#parts = parts
-    this.#takesCopies = takesCopies
+    this.#isVersion2 = isVersion2
   }
 
   take(inlet: Inlet): Arrival | undefined {
@@ -101,7 +104,8 @@ export class FastDecoder implements Decoder<Arrival> {
     const type = high >>> 16
     if (type === MESSAGE || type === NOTICE) return this.#complete(inlet, type === MESSAGE, number)
     if (type === LOANS && descriptors === undefined) return this.#borrow(inlet)
-    if (type === COPY && descriptors === undefined && this.#takesCopies) return this.#expectCopy(number)
+    if (type === COPY && descriptors === undefined && this.#isVersion2) return this.#expectCopy(number)
+    if (type === GREETING && descriptors === undefined && this.#isVersion2) return this.#introduce(inlet)
     throw misusedSchema(resource, "a frame is of an unknown type")
   }
 
@@ -140,6 +144,10 @@ export class FastDecoder implements Decoder<Arrival> {
     this.#copiedBytes += length
     if (this.#copiedBytes > maxMessageBytes) throw pastLimit(resource, "maxMessageBytes", maxMessageBytes)
     this.#parts.expectCopy(length)
+  }
+
+  #introduce({ bytes, start, length }: Inlet): undefined {
+    this.#options.onIntroduction(bytes.subarray(start + HEADER_BYTES, start + length))
   }
 
   #fill(inlet: Inlet): undefined {

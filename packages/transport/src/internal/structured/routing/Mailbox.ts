@@ -60,7 +60,7 @@ export class Mailbox<T extends Capnp.Any> {
   shiftChunk(): NonEmptyArray<Message<T>> {
     let last = this.shift()
     const chunk: NonEmptyArray<Message<T>> = [last.handOver()]
-    while (this.size > 0 && !last.needsEnding) {
+    while (this.size > 0 && !last.needsEnding && this.first!.mismatch === undefined) {
       last = this.shift()
       chunk.push(last.handOver())
     }
@@ -85,6 +85,13 @@ export class Mailbox<T extends Capnp.Any> {
 
   /** Runs `take` once there is a message. */
   taking<A>(take: () => A): Effect.Effect<A, ChannelEnd> {
-    return takeUnless(() => this.obstacle(), take)
+    return takeUnless(() => this.obstacle() ?? this.#refuseFirst(), take)
+  }
+
+  #refuseFirst(): Effect.Effect<never, ChannelEnd> | undefined {
+    const { mismatch } = this.first!
+    if (mismatch === undefined) return undefined
+    this.shift()
+    return Effect.fail(mismatch)
   }
 }

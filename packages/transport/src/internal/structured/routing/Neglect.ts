@@ -45,6 +45,10 @@ export class Neglect<T extends Capnp.Any> {
     for (const message of rest.waiting) {
       if (this.#reported.has(message.kind)) continue
       this.#reported.add(message.kind)
+      if (message.mismatch !== undefined) {
+        this.#warn(`nothing takes a message that was refused. ${message.mismatch.message}`)
+        continue
+      }
       const remedy = "give `handle` a handler for it, or take it with `receive`"
       this.#warn(`nothing takes ${nameOf(message)}, and its sender may be waiting for an answer; ${remedy}`)
     }

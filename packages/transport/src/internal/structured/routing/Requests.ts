@@ -128,7 +128,7 @@ export class Requests<T extends Capnp.Any> {
     return Effect.callback((resume) => {
       const { mailboxes, outbox } = this.#endpoint
       if (mailboxes.end !== undefined) return resume(Effect.fail(mailboxes.end))
-      const message = outbox.compose(content, originating, options)
+      const message = outbox.compose(content, originating, options, true)
       if (!(message instanceof OutgoingMessage)) return resume(message)
       const request: OneOff<T> = { resume, options, id: 0, waiting: undefined, timer: undefined }
       message.onWritten = (id) => this.#await(request, id)
@@ -178,6 +178,7 @@ export class Requests<T extends Capnp.Any> {
 
   /** The failure for a response of the wrong kind, which it ends. */
   #refusal(response: Received<T>, options: Options): Effect.Effect<never, RequestError> | undefined {
+    if (response.mismatch !== undefined) return Effect.fail(response.mismatch)
     const expect = options?.expect
     const received = response.kind ?? "message"
     if (expect === undefined || expect === received || (Array.isArray(expect) && expect.includes(received))) {

@@ -59,7 +59,9 @@ export const receiveKind = <T extends Capnp.Any, Kind extends string>(
     return takeFrom(mailbox)
   })
   return Effect.catchDefect(
-    Effect.suspend(() => (mailboxes.isWaiting(kind) ? takeWaiting : awaitNext)),
+    Effect.suspend(() =>
+      mailboxes.isWaiting(kind) && endpoint.drift.incoming === undefined ? takeWaiting : awaitNext,
+    ),
     (thrown) => (thrown instanceof Detour ? awaitNext : Effect.die(thrown)),
   )
 }
@@ -160,15 +162,28 @@ export const handle = <T extends Capnp.Any, E, R>(
   const run = (message: Received<T>): Step =>
     message.needsEnding ? Effect.onExit(begin(message), () => Effect.sync(() => message.end())) : begin(message)
 
+  /** The other kinds go on, so a message that would be misread fails it only at the end. */
+  const handleFrom = (mailbox: Mailbox<T>): Step => {
+    let refused: CapnpError.SchemaMismatch | undefined
+    const runOrSkip = (message: Received<T>): Step => {
+      if (message.mismatch === undefined) return run(message)
+      refused ??= message.mismatch
+      endpoint.drift.report(message.mismatch, "a message was not handled")
+      return Effect.void
+    }
+    const working =
+      limit === 1
+        ? work(endpoint, mailbox, { isOver: false, beforeTaking: () => undefined, run: runOrSkip, onEnd: outcomeOf })
+        : inPool(endpoint, mailbox, runOrSkip, limit)
+    return Effect.flatMap(working, () => (refused === undefined ? Effect.void : Effect.fail(refused)))
+  }
+
   const handling = Effect.acquireUseRelease(
     Effect.suspend(() => {
       const mailbox = claim(endpoint, [...byKind.keys()])
       return "_tag" in mailbox ? Effect.fail(mailbox) : Effect.succeed(mailbox)
     }),
-    (mailbox) =>
-      limit === 1
-        ? work(endpoint, mailbox, { isOver: false, beforeTaking: () => undefined, run, onEnd: outcomeOf })
-        : inPool(endpoint, mailbox, run, limit),
+    handleFrom,
     (mailbox) => Effect.sync(() => endpoint.mailboxes.unclaim(mailbox)),
   )
   // A lazy reader throws when it meets a bad pointer, in the middle of a handler.
