@@ -82,7 +82,9 @@ talk() {
 }
 
 in_other_runtimes() {
-  local node=(node) bun=("$tools/bun/bin/bun") deno=("$tools/deno/deno" run --allow-all) other
+  local node=(node) bun=("$tools/bun/bin/bun") other
+  # Deno very rarely crashes as it exits, in a V8 thread that is still compiling. So it compiles on its main thread.
+  local deno=("$tools/deno/deno" run --allow-all --v8-flags=--no-concurrent-recompilation)
   for other in bun deno; do
     talk node "$other"
     talk "$other" node
