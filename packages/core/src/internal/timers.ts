@@ -31,4 +31,8 @@ export const clearTimeout: typeof timers.clearTimeout = unfaked(timers, "clearTi
 export const setInterval: typeof timers.setInterval = unfaked(timers, "setInterval", () => outer.setInterval)
 export const clearInterval: typeof timers.clearInterval = unfaked(timers, "clearInterval", () => outer.clearInterval)
 export const queueMicrotask: (run: () => void) => void = unfaked(outer, "queueMicrotask", () => outer.queueMicrotask)
-export const nextTick: (run: () => void) => void = unfaked(outer.process, "nextTick", () => outer.process.nextTick)
+export const nextTick: (run: () => void) => void = unfaked(
+  outer.process,
+  "nextTick",
+  () => (run) => outer.process.nextTick(run),
+)

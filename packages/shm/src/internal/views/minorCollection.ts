@@ -7,6 +7,8 @@ let collect: Collect | undefined
 
 /** V8 reads the flag only as it makes a context, so it is on for just that long, and no global of the program changes. */
 const findCollector = (): Collect => {
+  // In these a collection takes ten times as long as the copy that it would spare.
+  if ("bun" in process.versions || "deno" in process.versions) return () => {}
   const fromNewContext = (): Collect | undefined => runInNewContext("globalThis.gc") as Collect | undefined
   try {
     const exposed = fromNewContext()
