@@ -40,6 +40,8 @@ const metrics: ReadonlyArray<Register> = [
   counter("bytes_sent_total", "Bytes written to pipes", () => traffic.bytesSent),
   counter("bytes_received_total", "Bytes taken from pipes", () => traffic.bytesReceived),
   counter("bytes_lent_total", "Bytes of the blocks lent to peers", () => census.bytesLent),
+  counter("bytes_copied_sending_total", "Bytes of large messages that could not be lent", () => traffic.bytesCopied),
+  counter("bytes_copied_receiving_total", "Bytes of lent messages that were copied out", () => census.bytesOverBudget),
   gauge("queued_messages", "Blobs that wait here because a peer is behind", () => traffic.backlogBlobs),
   gauge("queued_bytes", "Bytes that wait here because a peer is behind", () => traffic.backlogBytes),
   gauge("arena_used_bytes", "Bytes in blocks that are owned or on loan", ofArenas("used")),

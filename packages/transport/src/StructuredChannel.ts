@@ -22,7 +22,7 @@ import type { Capnp, CapnpError } from "#capnp"
 import { prepareType } from "#capnp/internal"
 import type { NativeHandle, StructuredError, SystemError, TransportError } from "#core"
 import type { Arena, ShmError } from "#shm"
-import { lendingArenaOf } from "#shm/internal"
+import { segmentAllocatorOf } from "#shm/internal"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
@@ -33,7 +33,7 @@ import { openAs } from "./internal/pipe/nickname.ts"
 import { makePipe } from "./internal/pipe/Port.ts"
 import { builtInPorts, portsOf } from "./internal/pipe/portsOf.ts"
 import { openEndpoint } from "./internal/structured/open.ts"
-import { publish } from "./internal/structured/publish.ts"
+import { annotatingHandlers, publish } from "./internal/structured/publish.ts"
 import type * as Pipe from "./Pipe.ts"
 
 /**
@@ -235,6 +235,8 @@ export type UnexpectedResponse<T extends Capnp.Any> =
  * @since 0.1.0
  */
 export interface StructuredChannel<T extends Capnp.Any> extends Requester<T> {
+  /** Its own, or else its pipe's. */
+  readonly nickname?: string | undefined
   /** Sends a message that awaits no response, suspending while the peer is behind. It sends all or nothing. */
   readonly send: (content: Content<T>, options?: SendOptions) => Effect.Effect<void, SendError>
   /** Builds a message in the memory that this channel sends from, so that large fields can be filled in place. */
@@ -282,7 +284,7 @@ export interface StructuredChannel<T extends Capnp.Any> extends Requester<T> {
  * @since 0.1.0
  */
 export interface Options<Kind> extends Capnp.ReadOptions {
-  /** A name of your choice, shown in the channel's errors and logs. By default they show that of its pipe. */
+  /** A name of your choice, shown in errors, and on the logs and spans of handlers. By default it is the pipe's. */
   readonly nickname?: string | undefined
   /**
    * Where messages are built: by default in the session's arena, if it has one. Both ends must agree on "heap", which
@@ -320,11 +322,12 @@ export const make = <T extends Capnp.Any>(
 ): Effect.Effect<StructuredChannel<T>, TransportError.InvalidArgument, Scope.Scope> =>
   Effect.flatMap(portsOf(channel, options?.nickname), ({ blobs, handles }) => {
     const pipe = builtInPorts(channel) === undefined ? makePipe(blobs, handles) : channel
+    const nickname = options?.nickname ?? channel.nickname
     const open = Effect.map(openEndpoint(pipe, type, options), (endpoint) => {
       prepareType(type)
-      return publish(endpoint, pipe)
+      return annotatingHandlers(publish(endpoint, pipe), nickname)
     })
-    return openAs("StructuredChannel.make", options?.nickname ?? channel.nickname, open)
+    return openAs("StructuredChannel.make", nickname, open)
   })
 
 /**
@@ -351,6 +354,6 @@ export const build = <T extends Capnp.Any, E = never, R = never>(
   recipe: Recipe<T, E, R>,
   options?: { readonly arena?: Arena.Arena | undefined },
 ): Effect.Effect<Built<T>, BuildError | E, R | Scope.Scope> => {
-  const arena = options?.arena && lendingArenaOf(options.arena)
+  const arena = options?.arena && segmentAllocatorOf(options.arena)
   return Building.build(type, arena === undefined ? inHeap : inArena(arena), recipe)
 }

@@ -1,5 +1,5 @@
 import { assert, describe, it } from "@effect/vitest"
-import { Effect, Logger, Tracer } from "effect"
+import { Effect, Logger, References, Tracer } from "effect"
 import { Channel, Ring, SocketStream, StructuredChannel } from "../src/index.ts"
 import { uniqueName } from "../../../test/support/resources.ts"
 import { Body, note } from "./structured/support.ts"
@@ -52,6 +52,23 @@ describe("A nickname", () => {
       )
     })
   }
+
+  it.live("is on the logs and spans of a structured channel's handlers", () =>
+    Effect.gen(function* () {
+      const { a, b } = yield* opening(pipes["a socket"])({ nickname })
+      const [sender, receiver] = [yield* StructuredChannel.make(a, Body), yield* StructuredChannel.make(b, Body)]
+      yield* Effect.andThen(sender.send(note(1)), sender.endSending())
+      const seen: Array<unknown> = []
+      const look = Effect.gen(function* () {
+        seen.push(
+          (yield* Effect.currentSpan).attributes.get("nickname"),
+          (yield* References.CurrentLogAnnotations).nickname,
+        )
+      })
+      yield* receiver.handle({ Note: () => Effect.withSpan(look, "note") })
+      assert.deepStrictEqual([receiver.nickname, ...seen], [nickname, nickname, nickname])
+    }),
+  )
 
   it.live("is in the error of a connect", () =>
     Effect.gen(function* () {

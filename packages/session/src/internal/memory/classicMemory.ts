@@ -10,10 +10,6 @@ import type { Memory, MemoryProvider } from "./Memory.ts"
 type Opening = Effect.Effect<Arena.ClassicArena, SessionError.ShmArenaCreationFailed, Scope.Scope>
 type PoolOwner = Omit<SharedName.Owner, "type">
 
-/** A session's handle is a pool's, and then a word that says which pool: 1 for the session's, 2 for the app's. */
-const POOL_HANDLE_BYTES = 8
-const HANDLE_BYTES = 16
-
 const poolName = (owner: PoolOwner): string => SharedName.conventional({ ...owner, type: "shm" }, "classic", 1)
 
 const asArena = (name: string, opening: Effect.Effect<Shm.ClassicPool, Error, Scope.Scope>): Opening =>
@@ -37,21 +33,14 @@ const objectsIn = (arenas: ReadonlyArray<Arena.ClassicArena>, resource: string):
         0,
         arenas.findIndex((arena) => Shm.classicPoolOf(arena) === Shm.classicPoolAround(object)),
       )
-      return Effect.map(arenas[index]!.lend(object), (inPool) => {
-        const handle = new Uint8Array(HANDLE_BYTES)
-        handle.set(inPool)
-        handle[POOL_HANDLE_BYTES] = index + 1
-        return handle
-      })
+      return Effect.map(arenas[index]!.lend(object), (inPool) => Shm.sessionHandle(inPool, index))
     }),
   borrow: (layout, handle) =>
     Effect.suspend(() => {
-      const isWhole =
-        handle.length === HANDLE_BYTES && handle.subarray(POOL_HANDLE_BYTES + 1).every((byte) => byte === 0)
-      const arena = isWhole ? arenas[handle[POOL_HANDLE_BYTES]! - 1] : undefined
+      const arena = arenas[Shm.poolIndexOf(handle)]
       return arena === undefined
         ? Effect.fail(new ShmError.InvalidHandle({ resource, detail: "it names neither pool of the session" }))
-        : arena.borrow(layout, handle.subarray(0, POOL_HANDLE_BYTES))
+        : arena.borrow(layout, handle.subarray(0, Shm.POOL_HANDLE_BYTES))
     }),
 })
 
@@ -62,12 +51,14 @@ export const classicMemory: MemoryProvider = {
   appArena: (config, serverNamespace, clientApp) =>
     create(config, { serverApp: config.server.name, serverNamespace, clientApp }),
 
-  open: Effect.fnUntraced(function* ({ appArena: servers, config, owner, resource, role }) {
+  open: Effect.fnUntraced(function* ({ appArena: servers, config, owner, resource, role, version }) {
     const arena = yield* role === "server" ? create(config, owner) : open(owner)
     const appArena =
       (servers as Arena.ClassicArena | undefined) ?? (yield* open({ ...owner, clientNamespace: undefined }))
-    const storeIn = (pool: Arena.Arena): Shm.MessageStore => new Shm.ClassicStore(Shm.classicPoolOf(pool)!)
-    const backing = shmBacking({ session: storeIn(arena), app: storeIn(appArena) })
+    const pools = [Shm.classicPoolOf(arena)!, Shm.classicPoolOf(appArena)!] as const
+    // From version 2 of the fast path on, a message's handle can name its pool.
+    const storeIn = (pool: Shm.ClassicPool): Shm.MessageStore => new Shm.ClassicStore(pool, version >= 2 ? pools : [])
+    const backing = shmBacking({ session: storeIn(pools[0]), app: storeIn(pools[1]) })
     return { backing, arena, appArena, start: Effect.void, ...objectsIn([arena, appArena], resource) }
   }),
 }

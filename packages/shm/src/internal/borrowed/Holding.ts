@@ -1,3 +1,4 @@
+import { census } from "../census.ts"
 import { View } from "../views/View.ts"
 import { BYTES_PER_COLLECTION, type Watched, watcher } from "../views/watcher.ts"
 import { Weak } from "../views/Weak.ts"
@@ -75,6 +76,7 @@ export class Holding implements Watched {
     if (this.#isRefused) {
       // What fills the budget may be garbage, so a copy brings the next collection nearer too.
       this.#garbageBytes = 0
+      if (!this.isObject) for (const { length } of stretches) census.bytesOverBudget += length
       return false
     }
     this.#pinned = [...stretches]

@@ -3,7 +3,7 @@ import { BorrowedMemory } from "../borrowed/BorrowedMemory.ts"
 import { type Holdings } from "../borrowed/Holding.ts"
 import { type ClassicPool, countOffset } from "../classic/ClassicPool.ts"
 import { afterViews, ClassicRegion, ClassicSpace } from "../classic/ClassicSpace.ts"
-import { classicHandle, handleData } from "../handle.ts"
+import { classicHandle, handleData, POOL_HANDLE_BYTES, poolIndexOf, sessionHandle } from "../handle.ts"
 import { roundUp } from "../mapping.ts"
 import { readU64 } from "../words.ts"
 import type { MessageStore, Parcel, Segments } from "./MessageStore.ts"
@@ -45,13 +45,16 @@ const segmentsOf = (body: Segments): Array<Segment> =>
 /** SHM-classic's messages, made of separate blocks in just the shape that C++ frees. */
 export class ClassicStore implements MessageStore {
   private readonly pool: ClassicPool
+  /** The session's pool and the app's, if the peer takes a body from either. Flow-IPC takes it from `pool` alone. */
+  private readonly pools: ReadonlyArray<ClassicPool>
   /** Lists that the peer may still hold, each with its mark. */
   private sent = new Map<number, number>()
   private pruneAt = 64
   private lastSeenOut = -Infinity
 
-  constructor(pool: ClassicPool) {
+  constructor(pool: ClassicPool, pools: ReadonlyArray<ClassicPool> = []) {
     this.pool = pool
+    this.pools = pools
   }
 
   mayRegainMemory(): boolean {
@@ -69,10 +72,9 @@ export class ClassicStore implements MessageStore {
   /** A peer may be reading the list, so a message that has gained a segment since it was sent has to be copied. */
   accepts(body: Segments): boolean {
     const segments = segmentsOf(body)
-    const list = segments[0]?.list
-    return segments.every(
-      (segment) => segment instanceof Segment && segment.pool === this.pool && segment.list === list,
-    )
+    const { list, pool } = segments[0]!
+    if (pool !== this.pool && !this.pools.includes(pool)) return false
+    return segments.every((segment) => segment instanceof Segment && segment.pool === pool && segment.list === list)
   }
 
   prepare(): undefined {
@@ -85,16 +87,18 @@ export class ClassicStore implements MessageStore {
       copy.bytes.set(lead, copy.start)
       const lists = [this.listOf([copy], () => lead.length)]
       if (body !== undefined) lists.push(this.listOf(segmentsOf(body), (index) => body.used(index)))
-      return lists.map(({ space }) => classicHandle(this.noteSent(space.lend())))
+      return lists.map(({ space }) => this.lendList(space))
     } finally {
       copy.release()
     }
   }
 
   borrow(handle: Uint8Array, maxSegments: number, channel: Holdings): Parcel {
-    const { pool } = this
+    const named = this.pools[poolIndexOf(handle)]
+    const pool = named ?? this.pool
+    const inPool = named === undefined ? handle : handle.subarray(0, POOL_HANDLE_BYTES)
     const space = new ClassicSpace(pool, segmentList)
-    space.borrow(readU64(handleData(handle, 8, space.resource), 0))
+    space.borrow(readU64(handleData(inPool, POOL_HANDLE_BYTES, space.resource), 0))
     // It goes with the message, whose arrays the pool sees to first when it closes.
     pool.holders.delete(space)
     const memory = new BorrowedMemory(pool.holdings, channel, false)
@@ -110,6 +114,11 @@ export class ClassicStore implements MessageStore {
     }
   }
 
+  private lendList(space: ClassicSpace): Uint8Array {
+    if (space.pool === this.pool) return classicHandle(this.noteSent(space.lend()))
+    return sessionHandle(classicHandle(space.lend()), this.pools.indexOf(space.pool))
+  }
+
   private segment(bytes: number): Segment {
     const segment = new Segment(this.pool, this.pool.allocate(bytes), bytes)
     this.pool.holders.add(segment)
@@ -123,7 +132,8 @@ export class ClassicStore implements MessageStore {
   }
 
   private link(segments: ReadonlyArray<Segment>): List {
-    const space = new ClassicSpace(this.pool, segmentList)
+    const { pool } = segments[0]!
+    const space = new ClassicSpace(pool, segmentList)
     const nodes: Array<number> = []
     space.construct((at) => {
       try {
@@ -139,7 +149,7 @@ export class ClassicStore implements MessageStore {
       space.writeCount(at + MARK, Math.floor(Math.random() * 2 ** 52))
     })
     // It goes with its segments, which empty their views first.
-    this.pool.holders.delete(space)
+    pool.holders.delete(space)
     const list = { space, nodes, unreleased: segments.length }
     for (const segment of segments) segment.list = list
     return list

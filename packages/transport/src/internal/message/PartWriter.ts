@@ -2,6 +2,7 @@ import type { Region } from "#core/internal"
 import { Block, type Lending, type PrepareError } from "#shm/internal"
 import * as Effect from "effect/Effect"
 import type { Outlet } from "../pipe/Outlet.ts"
+import { countCopy } from "../pipe/traffic.ts"
 import { UnreadLoans } from "./UnreadLoans.ts"
 
 /** What a session on the fast path gives its channels. */
@@ -54,6 +55,7 @@ export class PartWriter {
       this.#lentBytes += length
       return announce(outlet, length, part, isLast)
     }
+    countCopy(length)
     announce(outlet, length, undefined, isLast)
     const end = part.start + length
     for (let at = part.start; at < end; at += outlet.maxBlobSize) {

@@ -1,5 +1,5 @@
 import type { Capnp } from "#capnp"
-import { copyMessage, writeRoot } from "#capnp/internal"
+import { copyMessage, type MessageBuilder, type MessageReader, writeRoot } from "#capnp/internal"
 import { TransportError } from "#core"
 import { failWithThrown } from "#core/internal"
 import * as Effect from "effect/Effect"
@@ -8,6 +8,7 @@ import { MessageSender, type Outgoing } from "../message/MessageSender.ts"
 import { closeDescriptors } from "../pipe/bytes.ts"
 import type { Outlet } from "../pipe/Outlet.ts"
 import { duplicateAll, type Outlets } from "../pipe/sender.ts"
+import { countCopy } from "../pipe/traffic.ts"
 import { shouldYield, spend } from "../pipe/turn.ts"
 import type { Authenticator } from "./Authenticator.ts"
 import type { Backing } from "./backings/Backing.ts"
@@ -28,6 +29,11 @@ const handlesOf = (options: SendOptions | undefined): Handles | undefined => {
 
 const isSendError = (thrown: unknown): thrown is SendError =>
   isBuildError(thrown) || thrown instanceof TransportError.InvalidArgument
+
+const copyInto = (builder: MessageBuilder, reader: MessageReader): void => {
+  copyMessage(reader, builder)
+  countCopy(reader.byteLength)
+}
 
 /** What the messages of one channel share on their way out. */
 interface Route {
@@ -92,7 +98,7 @@ export class OutgoingMessage implements Outgoing<SendError> {
 
   #place(): void {
     const reader = this.#draft.reader
-    const placed = this.#route.backing.draft().fill((builder) => copyMessage(reader, builder))
+    const placed = this.#route.backing.draft().fill((builder) => copyInto(builder, reader))
     this.#draft.release()
     this.#draft = placed
     this.isMisplaced = false
@@ -237,8 +243,8 @@ export class Outbox<T extends Capnp.Any> {
 
   #fill(draft: Draft, content: Content<T>): Draft {
     return draft.fill((builder) => {
-      if (content instanceof Received) copyMessage(content.reader, builder)
-      else if (content instanceof Built) copyMessage(content.draft.reader, builder)
+      if (content instanceof Received) copyInto(builder, content.reader)
+      else if (content instanceof Built) copyInto(builder, content.draft.reader)
       else writeRoot(this.#type, builder, content as Capnp.Init<T>)
     })
   }

@@ -42,3 +42,16 @@ export const publish = <T extends Capnp.Any>(endpoint: Endpoint<T>, pipe: BlobPi
     ended: endpoint.awaitEnd,
   }
 }
+
+/** Puts a nickname on the logs and spans of the channel's handlers. */
+export const annotatingHandlers = <T extends Capnp.Any>(
+  channel: StructuredChannel<T>,
+  nickname: string | undefined,
+): StructuredChannel<T> => {
+  if (nickname === undefined) return channel
+  return {
+    ...channel,
+    handle: (handlers, options) =>
+      channel.handle(handlers, options).pipe(Effect.annotateLogs({ nickname }), Effect.annotateSpans({ nickname })),
+  }
+}

@@ -2,12 +2,14 @@ import { HeapRegion } from "#capnp/internal"
 import { StructuredError } from "#core"
 import type { Descriptors } from "../../pipe/bytes.ts"
 import type { Outlet } from "../../pipe/Outlet.ts"
+import { countCopy } from "../../pipe/traffic.ts"
 import type { MakeBacking } from "./Backing.ts"
 import { BlobDecoder } from "./BlobDecoder.ts"
 import { type Draft, Scratch, type SegmentSource } from "../Draft.ts"
 import { negotiationBlob, writeMetadata } from "./metadata.ts"
 
 const FIRST_SEGMENT_BYTES = 8192
+const LATER_SEGMENT_BYTES = 64 * 1024
 
 const scratches = new Map<number, Scratch>()
 const scratchOf = (firstBytes: number): Scratch =>
@@ -31,7 +33,9 @@ export const heapBacking: MakeBacking = (options) => {
       const detail = `it takes ${minBytes - 8} bytes, and the limit is ${segmentCap - 8}`
       throw new StructuredError.InternalErrorSerializeLeafTooBig({ resource, detail })
     }
-    return HeapRegion.over(new Uint8Array(usedBytes === 0 ? scratch.firstBytes : segmentCap), true)
+    // A pipe may take blobs of up to 1 GiB, so a segment is at most as large as the message needs or has been so far.
+    const later = Math.min(segmentCap, Math.max(LATER_SEGMENT_BYTES, minBytes, usedBytes))
+    return HeapRegion.over(new Uint8Array(usedBytes === 0 ? scratch.firstBytes : later), true)
   }
   return {
     greeting: negotiationBlob,
@@ -47,7 +51,9 @@ export const heapBacking: MakeBacking = (options) => {
       writeMetadata(lead.builder, envelope, draft?.builder.segmentCount ?? 0)
       writeSegments(outlet, lead, descriptors)
       lead.release()
-      if (draft !== undefined) writeSegments(outlet, draft, undefined)
+      if (draft === undefined) return
+      writeSegments(outlet, draft, undefined)
+      countCopy(draft.builder.byteLength)
     },
     decoder: () => new BlobDecoder(options),
   }
