@@ -1,5 +1,7 @@
 // What takes the addon's place where it cannot load. Every system call fails with ENOSYS.
 import { constants } from "node:os"
+// Not the globals, which a test may have replaced.
+import { clearInterval, setInterval } from "node:timers"
 
 const LONGEST_TIMER = 2 ** 31 - 1
 

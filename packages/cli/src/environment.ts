@@ -17,9 +17,10 @@ import { platform } from "./platform.ts"
 const FAILED = 1
 const MISUSED = 2
 
-export const version: string = JSON.parse(
-  readFileSync(new URL("../../../package.json", import.meta.url), "utf8"),
-).version
+const manifest = JSON.parse(readFileSync(new URL("../../../package.json", import.meta.url), "utf8"))
+
+export const version: string = manifest.version
+export const effectRange: string = manifest.peerDependencies.effect
 
 /** A mistake in the arguments goes to standard error alone, without the whole help. */
 const presenter: CliOutput.Presenter = {

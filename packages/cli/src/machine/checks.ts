@@ -1,12 +1,16 @@
 // What `doctor` looks at.
 import { addonProblem } from "#native"
+import { orUndefined } from "#core/internal"
 import { Arena } from "#shm"
 import { PosixMq, SocketStream } from "#transport"
+import { defaultSettings } from "#transport/internal"
 import * as Effect from "effect/Effect"
 import { spawnSync } from "node:child_process"
 import { randomBytes } from "node:crypto"
 import { accessSync, constants, statfsSync } from "node:fs"
+import { createRequire } from "node:module"
 import { release } from "node:os"
+import { effectRange } from "../environment.ts"
 import { reasonOf } from "../Failure.ts"
 import { formatBytes, formatCount } from "../output.ts"
 import { type Check, error, type Finding, ok, warning } from "./Check.ts"
@@ -82,6 +86,22 @@ const trying = (
 ): Effect.Effect<Finding> =>
   Effect.match(attempt, { onSuccess: () => ok(success), onFailure: ({ message }) => onFailure(message) })
 
+const effectVersion = (): Finding => {
+  const found: string = orUndefined(() => createRequire(import.meta.url)("effect/package.json").version) ?? ""
+  const minorOf = (version: string): string | undefined => /\d+\.\d+/.exec(version)?.[0]
+  return minorOf(found) === minorOf(effectRange)
+    ? ok(found)
+    : warning(found || "its version cannot be read", `RPC and sockets may break. Install effect@${effectRange}.`)
+}
+
+const cpus = (): Finding =>
+  defaultSettings.spinMillis > 0
+    ? ok("receivers may spin")
+    : warning(
+        "fewer than two, so receivers sleep at once",
+        "For quicker round trips, raise the CPU limit or pass `spin`.",
+      )
+
 const addon = (): Finding =>
   addonProblem === undefined
     ? ok("loads")
@@ -106,6 +126,7 @@ const withAddon = Effect.gen(function* () {
     "/dev/shm": sharedFolder(),
     "POSIX queues": queueLimits(),
     descriptors: descriptors(),
+    CPUs: cpus(),
   }
 })
 
@@ -114,6 +135,7 @@ export const runChecks = Effect.fnUntraced(function* (
 ): Effect.fn.Return<Array<Check>> {
   const findings: ReadonlyArray<readonly [string, Finding]> = [
     ["node", node()],
+    ["effect", effectVersion()],
     ["addon", addon()],
     ...(yield* checkMeeting(runDirectory)),
     ...(addonProblem === undefined ? Object.entries(yield* withAddon) : []),

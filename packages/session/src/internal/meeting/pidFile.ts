@@ -87,7 +87,7 @@ export const findNamespace = Effect.fnUntraced(function* (config: Config, direct
       error._tag === "SystemError" && error.errno === errno.ENOENT
         ? new SessionError.ServerNotRunning({
             resource: `server ${quote(config.server.name)}`,
-            detail: `it has no files in ${quote(directory)}`,
+            detail: `no ${resource}`,
           })
         : error,
     ),

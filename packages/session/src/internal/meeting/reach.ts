@@ -62,11 +62,11 @@ const bySocketFile = (config: Config, directory: string): Reaching => {
     }
     return yield* socketFiles.connect(path, resource, (socket) => adopt(config, socket))
   }).pipe(
-    Effect.mapError((error) =>
-      error._tag === "SystemError" && isNobodyThere(error)
-        ? notRunning(config, `nobody listens on ${resource}`)
-        : error,
-    ),
+    Effect.mapError((error) => {
+      if (error._tag !== "SystemError" || !isNobodyThere(error)) return error
+      const isAbsent = error.errno === errno.ENOENT
+      return notRunning(config, isAbsent ? `no PID file or socket in ${quote(directory)}` : `${resource} is dead`)
+    }),
   )
 }
 
