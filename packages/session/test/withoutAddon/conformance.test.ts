@@ -5,4 +5,4 @@ import { inMemory, overSocket } from "./support.ts"
 PipeConformance.blobs("a session with no addon", overSocket, { maxBufferedBytes: 2 ** 20 })
 PipeConformance.blobs("a session in memory with no addon", inMemory, { maxBufferedBytes: 2 ** 20 })
 
-structuredConformance("a session with no addon", { connect: overSocket, descriptors: 0, largest: 65_520 })
+structuredConformance("a session with no addon", { connect: overSocket, descriptors: 0 })
