@@ -7,19 +7,10 @@ import { join } from "node:path"
 import { start } from "../support/child.ts"
 import { temporaryFolder } from "../support/resources.ts"
 import { hasTool } from "../support/tools.ts"
-import { appName, copyOfPackage, ON_FAST_PATH, program, succeeds } from "./support.ts"
+import { appName, callsIn, copyOfPackage, ON_FAST_PATH, program, succeeds } from "./support.ts"
 
 const node = process.execPath
 const peer = program("peer.js")
-
-/** The calls in one of systemd's sets, and in those that it includes. */
-const callsIn = (set: string): Array<string> =>
-  execFileSync("systemd-analyze", ["syscall-filter", "--no-pager", set], { encoding: "utf8" })
-    .split("\n")
-    .slice(1)
-    .map((line) => line.trim())
-    .filter((line) => /^[@\w]/.test(line))
-    .flatMap((name) => (name.startsWith("@") ? callsIn(name) : [name]))
 
 const callsOf = Effect.fnUntraced(function* (...args: Array<string>) {
   const summary = join(yield* temporaryFolder, "calls")

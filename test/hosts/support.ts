@@ -1,5 +1,6 @@
 import { assert } from "@effect/vitest"
 import { Effect } from "effect"
+import { execFileSync } from "node:child_process"
 import { cpSync, globSync, readdirSync, rmSync, symlinkSync } from "node:fs"
 import { join } from "node:path"
 import { start } from "../support/child.ts"
@@ -37,3 +38,12 @@ export const copyOfPackage = Effect.map(temporaryFolder, (folder) => {
   symlinkSync(join(root, "node_modules"), join(folder, "node_modules"))
   return folder
 })
+
+/** The calls in one of systemd's sets, and in those that it includes. */
+export const callsIn = (set: string): Array<string> =>
+  execFileSync("systemd-analyze", ["syscall-filter", "--no-pager", set], { encoding: "utf8" })
+    .split("\n")
+    .slice(1)
+    .map((line) => line.trim())
+    .filter((line) => /^[@\w]/.test(line))
+    .flatMap((name) => (name.startsWith("@") ? callsIn(name) : [name]))

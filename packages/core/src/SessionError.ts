@@ -154,7 +154,7 @@ export class ServerMasterLogInRequestConfigMismatch extends session(
 ) {}
 
 /**
- * The server process or its PID file is not the app's user's.
+ * The server process or its files are not the app's user's, or without the addon are open to others.
  *
  * @category errors
  * @since 0.1.0
