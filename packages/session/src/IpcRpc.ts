@@ -7,7 +7,7 @@
 import type { Capnp } from "#capnp"
 import type { SessionError } from "#core"
 import { loadOnUse } from "#core/internal"
-import { releaseArray } from "#shm/internal"
+import { releaseArray, releaseShared } from "#shm/internal"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
@@ -52,13 +52,17 @@ export const caller: Effect.Effect<Option.Option<Session>> = Effect.map(CallerSe
 
 /**
  * Gives a received array's shared memory back now, in place of the garbage collector, and empties every view of it.
- * It is your word that nothing still uses the bytes, not even a socket's unfinished write. It does nothing to any other
- * array, so treat the array as gone either way.
+ * It is your word that nothing still uses the bytes, not even a socket's unfinished write. It ends a `SharedArray` too,
+ * whose receivers keep what they were sent. It does nothing to any other array, so treat it as gone either way.
  *
  * @category combinators
  * @since 0.1.0
  */
-export const release = (bytes: Uint8Array): Effect.Effect<void> => Effect.sync(() => releaseArray(bytes))
+export const release = (bytes: ArrayBufferView): Effect.Effect<void> =>
+  Effect.sync(() => {
+    releaseArray(bytes)
+    releaseShared(bytes)
+  })
 
 const protocols = loadOnUse("effect/rpc", () => import("./internal/rpc/protocols.ts"))
 

@@ -1,6 +1,7 @@
 // The client's side of RPC: which channel a request goes out on, and who gets its answers.
 import { TransportError } from "#core"
 import { Waiters } from "#core/internal"
+import { keepArray } from "#shm/internal"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
@@ -98,7 +99,7 @@ export class Dispatcher {
   /** It keeps its place in line, and its arrays as they are now. */
   #requestLater(clientId: number, request: Request): Effect.Effect<void, CallError> {
     const body = bodyOf(request)!
-    body.attached &&= body.attached.map((array) => new Uint8Array(array))
+    body.attached &&= body.attached.map((array) => keepArray(array))
     const call: Unsent = { clientId, request, sent: undefined }
     this.#unsent.add(call)
     this.#sendUnsent()

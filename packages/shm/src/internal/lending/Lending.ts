@@ -119,14 +119,14 @@ export class Lending implements Lender {
     return this.accounts.get(arena)?.loans ?? 0
   }
 
-  /** Counts one loan of a block that `isReady`. The peer returns it by pool id and `block.start`. */
-  lend(block: Block): void {
+  /** Counts one loan of a block that `isReady`. The peer returns it by pool id and `start`, an offset within it. */
+  lend(block: Block, start = block.start): void {
     const pool = this.pools.get(block.poolId)
     if (pool?.state !== "accepted" || block.released) {
       throw this.objection(block) ?? this.failure(`pool ${block.poolId} has not been accepted`)
     }
-    const loan = pool.loans.get(block.start)
-    if (loan === undefined) pool.loans.set(block.start, { block, count: 1 })
+    const loan = pool.loans.get(start)
+    if (loan === undefined) pool.loans.set(start, { block, count: 1 })
     else loan.count++
     pool.account.loans++
     census.bytesLent += block.length

@@ -1,7 +1,7 @@
 import { HeapRegion } from "#capnp/internal"
 import { TransportError } from "#core"
 import type { Region } from "#core/internal"
-import { Block, Holdings, type LendingArena, type PrepareError } from "#shm/internal"
+import { Holdings, LEAST_LENT_BYTES, type LendingArena, placeOfShared, type PrepareError } from "#shm/internal"
 import * as Effect from "effect/Effect"
 import type { PipeEnd, SendError } from "../../Pipe.ts"
 import { copyOf } from "../pipe/bytes.ts"
@@ -13,9 +13,6 @@ import { type Decoder, MessageReceiver } from "./MessageReceiver.ts"
 import { MessageSender, type Outgoing } from "./MessageSender.ts"
 import { PartReader } from "./PartReader.ts"
 import { type Announce, type FastPath, PartWriter } from "./PartWriter.ts"
-
-/** Below this, copying through the pipe is cheaper than a loan. */
-const LEAST_LENT_BYTES = 64 * 1024
 
 /** The frames of a pipe whose messages are some bytes, and perhaps arrays before them. */
 export interface ArrayCodec<Message> {
@@ -29,6 +26,8 @@ export interface ArrayPipeOptions {
   /** The arena is this pipe's alone. */
   readonly memory: (FastPath & { readonly arena: LendingArena }) | undefined
   readonly maxBorrowedBytes: number | undefined
+  /** Whether shared arrays are lent where they lie, which shows the peer the others around them. */
+  readonly lendsInPlace: boolean
 }
 
 /** A message that is one frame. */
@@ -57,7 +56,11 @@ class Inline implements Outgoing<never> {
 
 interface Part {
   region: Region
+  /** Where it starts in the region. */
+  readonly skip: number
   readonly length: number
+  /** Keeps a block from being reused. Without one, the region is the caller's memory. */
+  readonly owner: { release(): void } | undefined
 }
 
 /** A message that is a run of parts. */
@@ -79,8 +82,8 @@ class InParts implements Outgoing<PrepareError> {
     const preparing = this.#writer.prepare(regions, this.#hasWaited)
     this.#hasWaited = true
     if (preparing !== undefined) return preparing
-    parts.forEach(({ length, region }, index) => {
-      this.#writer.write(this.outlet, region, length, index === parts.length - 1)
+    parts.forEach(({ length, region, skip }, index) => {
+      this.#writer.write(this.outlet, region, length, index === parts.length - 1, skip)
       spend(length)
     })
     this.#writer.finish(this.outlet)
@@ -90,12 +93,12 @@ class InParts implements Outgoing<PrepareError> {
   keep(): void {
     for (const part of this.#parts) {
       const { bytes, start } = part.region
-      if (!(part.region instanceof Block)) part.region = HeapRegion.over(copyOf(bytes, start, start + part.length))
+      if (part.owner === undefined) part.region = HeapRegion.over(copyOf(bytes, start, start + part.length))
     }
   }
 
   release(): void {
-    for (const { region } of this.#parts) if (region instanceof Block) region.release()
+    for (const { owner } of this.#parts) owner?.release()
   }
 }
 
@@ -105,11 +108,13 @@ export class ArrayPipe<Message> {
   readonly #inlet: Inlet
   readonly #outlet: Outlet
   readonly #arena: LendingArena | undefined
+  readonly #lendsInPlace: boolean
   readonly #writer: PartWriter
   readonly #sender = new MessageSender<PrepareError>()
   readonly #receiver: MessageReceiver<Message>
 
-  constructor({ inlet, outlet }: Port, codec: ArrayCodec<Message>, { maxBorrowedBytes, memory }: ArrayPipeOptions) {
+  constructor({ inlet, outlet }: Port, codec: ArrayCodec<Message>, options: ArrayPipeOptions) {
+    const { lendsInPlace, maxBorrowedBytes, memory } = options
     const { announce, greeting } = codec
     const countsLoans = memory !== undefined && memory.version >= 2
     const parts = new PartReader(memory?.lending.borrowing, new Holdings(maxBorrowedBytes))
@@ -117,6 +122,7 @@ export class ArrayPipe<Message> {
     this.#inlet = inlet
     this.#outlet = outlet
     this.#arena = memory?.arena
+    this.#lendsInPlace = lendsInPlace
     this.#writer = new PartWriter(memory?.lending, { announce, mayCopy: true, countsLoans })
     this.#receiver = new MessageReceiver(inlet, codec.decoder(parts))
     outlet.write(greeting, 0, greeting.length)
@@ -124,8 +130,8 @@ export class ArrayPipe<Message> {
   }
 
   /**
-   * Sends the arrays and then the first `length` of `bytes`, as they are now. It starts at once, and the Effect waits
-   * while the peer is behind.
+   * Sends the arrays and then the first `length` of `bytes`, as they are now, except for a shared array. It starts at
+   * once, and the Effect waits while the peer is behind.
    */
   send(
     arrays: ReadonlyArray<Uint8Array> | undefined,
@@ -184,10 +190,14 @@ export class ArrayPipe<Message> {
   /** Never waits for room in the arena: the peer may keep what it holds for ever. */
   readonly #place = (array: Uint8Array): Part => {
     const { length } = array
+    const place = this.#lendsInPlace ? placeOfShared(array) : undefined
+    if (place !== undefined)
+      return { region: place.shared.block, skip: place.skip, length, owner: place.shared.retain() }
     const block = length < LEAST_LENT_BYTES ? undefined : this.#arena?.tryAllocateSegment(length)
-    if (block === undefined) return { region: HeapRegion.over(length === 0 ? new Uint8Array(0) : array), length }
+    if (block === undefined)
+      return { region: HeapRegion.over(length === 0 ? new Uint8Array(0) : array), skip: 0, length, owner: undefined }
     block.populate()
     block.bytes.set(array, block.start)
-    return { region: block, length }
+    return { region: block, skip: 0, length, owner: block }
   }
 }

@@ -12,7 +12,12 @@ export interface FastPath {
 }
 
 /** Writes a codec's frame for a part. Without a block, the part's bytes are the frames that follow. */
-export type Announce = (outlet: Outlet, length: number, block: Block | undefined, isLast: boolean) => void
+export type Announce = (
+  outlet: Outlet,
+  length: number,
+  block: Pick<Block, "poolId" | "start"> | undefined,
+  isLast: boolean,
+) => void
 
 export interface PartRules {
   readonly announce: Announce
@@ -46,19 +51,20 @@ export class PartWriter {
     return mayCopy ? Effect.ignore(prepared) : prepared
   }
 
-  /** Writes the first `length` bytes of a part. */
-  write(outlet: Outlet, part: Region, length: number, isLast: boolean): void {
+  /** Writes `length` bytes of a part, after the first `skip`. */
+  write(outlet: Outlet, part: Region, length: number, isLast: boolean, skip = 0): void {
     const { announce, countsLoans } = this.#rules
+    const start = part.start + skip
     if (this.canLend(part) && this.#isReady(part)) {
       if (countsLoans) this.#unread ??= new UnreadLoans(this.#lending!, outlet)
-      ;(this.#unread ?? this.#lending!).lend(part)
+      ;(this.#unread ?? this.#lending!).lend(part, start)
       this.#lentBytes += length
-      return announce(outlet, length, part, isLast)
+      return announce(outlet, length, skip === 0 ? part : { poolId: part.poolId, start }, isLast)
     }
     countCopy(length)
     announce(outlet, length, undefined, isLast)
-    const end = part.start + length
-    for (let at = part.start; at < end; at += outlet.maxBlobSize) {
+    const end = start + length
+    for (let at = start; at < end; at += outlet.maxBlobSize) {
       outlet.write(part.bytes, at, Math.min(at + outlet.maxBlobSize, end))
     }
   }

@@ -19,9 +19,9 @@ export class UnreadLoans {
     outlet.onPeerClosed = () => this.#takeBack()
   }
 
-  lend(block: Block): void {
-    this.#lending.lend(block)
-    if (this.#entries.push(block.poolId, block.start) >= this.#trimAt) this.#trim()
+  lend(block: Block, start: number): void {
+    this.#lending.lend(block, start)
+    if (this.#entries.push(block.poolId, start) >= this.#trimAt) this.#trim()
   }
 
   #trim(): void {

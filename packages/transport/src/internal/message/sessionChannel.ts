@@ -23,9 +23,11 @@ export interface SessionContext {
   readonly scope: Scope.Closeable
 }
 
-const contexts = new WeakMap<object, SessionContext>()
+type WithPeer = SessionContext & { readonly peer: Credentials.Credentials }
 
-export const sessionContextOf = (channel: object): SessionContext | undefined => contexts.get(channel)
+const contexts = new WeakMap<object, WithPeer>()
+
+export const sessionContextOf = (channel: object): WithPeer | undefined => contexts.get(channel)
 
 export const makeSessionChannel = (
   blobs: Port,
@@ -34,6 +36,6 @@ export const makeSessionChannel = (
   context: SessionContext,
 ): Channel & { readonly close: Effect.Effect<void> } => {
   const channel = { ...makeChannel(blobs, handles, Effect.succeed(peer)), close: Scope.close(context.scope, Exit.void) }
-  contexts.set(channel, context)
+  contexts.set(channel, { ...context, peer })
   return channel
 }
