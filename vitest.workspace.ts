@@ -1,7 +1,7 @@
 import { readdirSync } from "node:fs"
 import type { TestProjectInlineConfiguration } from "vitest/config"
 
-const WITHOUT_ADDON = "packages/session/test/withoutAddon"
+const WITHOUT_ADDON = "packages/*/test/withoutAddon"
 
 const project = (name: string, folder: string): TestProjectInlineConfiguration => ({
   extends: true,

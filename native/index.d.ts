@@ -7,6 +7,7 @@ import type { Sockets } from "./types/socket.js"
 import type { Marks } from "./types/marks.js"
 import type { Memory } from "./types/memory.js"
 import type { Pages } from "./types/pages.js"
+import type { Parent } from "./types/parent.js"
 import type { SharedObjects } from "./types/shm.js"
 import type { WeakReferences } from "./types/weak.js"
 
@@ -24,6 +25,7 @@ export type Native = BipcQueues &
   Marks &
   Memory &
   Pages &
+  Parent &
   Semaphores &
   SharedObjects &
   Sockets &

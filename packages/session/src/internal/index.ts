@@ -9,3 +9,7 @@ export {
   socketOfClaim,
   statusOf,
 } from "./meeting/socketFile.ts"
+export { outsideSpans } from "./background.ts"
+export { checking, integer, millis, reject } from "./config.ts"
+export { acceptParent, connectToChild } from "./inherited.ts"
+export { reportFallback } from "./log.ts"

@@ -28,3 +28,4 @@ export { ourVersions, ProtocolNegotiation, versionProblem } from "./structured/b
 export { shmBacking } from "./structured/backings/shmBacking.ts"
 export { type ControlChannel, openControlChannel } from "./structured/controlChannel.ts"
 export { printToken, type Token } from "./structured/token.ts"
+export { cpuQuota } from "./pipe/cpuQuota.ts"

@@ -37,7 +37,7 @@ interface Caller {
   readonly ended: Signal
 }
 
-const isInterruption = (message: Message): boolean => {
+export const isInterruption = (message: Message): boolean => {
   if (message._tag !== "Exit") return false
   const anyFailure = codecFor(Schema.Exit(Schema.Never, Schema.Never, Schema.Defect()))
   const exit = Schema.decodeUnknownOption(anyFailure)(message.exit)

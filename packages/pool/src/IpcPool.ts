@@ -1,0 +1,190 @@
+/**
+ * A pool of worker processes behind an `RpcGroup`. A crash takes one worker and its jobs, and large arrays travel
+ * through shared memory. Effect marks `effect/rpc` as unstable, so it is loaded only when one of these Layers is built.
+ *
+ * @since 0.1.0
+ */
+import type { SessionError } from "#core"
+import { loadOnUse } from "#core/internal"
+import type { IpcRpc } from "#session"
+import * as Context from "effect/Context"
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type * as RpcClient from "effect/rpc/RpcClient"
+import type * as RpcServer from "effect/rpc/RpcServer"
+import type * as Scope from "effect/Scope"
+import type { WorkerStartFailed } from "./PoolError.ts"
+
+/**
+ * @category options
+ * @since 0.1.0
+ */
+export interface Options extends IpcRpc.Options {
+  /** The program that each worker runs: a path, from the current directory, or a `file:` URL. */
+  readonly module: string | URL
+  /** How many workers. Default: the CPUs that this process may use. With a range, idle ones end after 30 s by default. */
+  readonly size?:
+    | number
+    | { readonly min: number; readonly max: number; readonly idleTime?: Duration.Input | undefined }
+    | undefined
+  /** How many jobs one worker runs at a time. Default 1. */
+  readonly concurrency?: number | undefined
+  /** How many jobs wait for a worker. Further calls wait for a place, in order. Default 1024. */
+  readonly maxQueued?: number | undefined
+  /** How long a worker has to stop an interrupted job, or to exit, before it is killed. Default 2 s. */
+  readonly gracePeriod?: Duration.Input | undefined
+  /** How long a worker has to start its `RpcServer`. Default 60 s. */
+  readonly startTimeout?: Duration.Input | undefined
+  /** Replaces a worker after this many jobs. */
+  readonly maxJobs?: number | undefined
+  /** Replaces a worker that has more private memory than this after a job. */
+  readonly maxMemoryBytes?: number | undefined
+  /** Changes to the environment that workers inherit. Undefined removes a variable. */
+  readonly env?: Readonly<Record<string, string | undefined>> | undefined
+  /** Node's flags. Default: this process's, less those that name a program or a debugger. */
+  readonly execArgv?: ReadonlyArray<string> | undefined
+  /** For errors, logs and the `pool` attribute of metrics. Default: the module's file name. */
+  readonly name?: string | undefined
+  /** False copies everything through a socket. */
+  readonly fastPath?: boolean | undefined
+}
+
+/**
+ * A pool at one moment.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export interface Status {
+  /** The process ids of the workers that have started and not been told to end. */
+  readonly pids: ReadonlyArray<number>
+  /** How many workers have a job. */
+  readonly busy: number
+  /** Jobs in the queue. */
+  readonly queued: number
+  /** Calls that wait for a place in the queue. */
+  readonly heldBack: number
+  /** Workers so far that died, were killed, or reached `maxJobs` or `maxMemoryBytes`. */
+  readonly restarts: number
+}
+
+/**
+ * @category models
+ * @since 0.1.0
+ */
+export interface Pool {
+  readonly status: Effect.Effect<Status>
+  /** See {@link broadcast}. */
+  readonly broadcast: <A, E, R>(call: Effect.Effect<A, E, R>) => Effect.Effect<Array<A>, E, R>
+  /** See {@link setUp}. */
+  readonly setUp: <A, E, R>(call: Effect.Effect<A, E, R>) => Effect.Effect<Array<A>, E, R | Scope.Scope>
+}
+
+/**
+ * The pool behind the `RpcClient.Protocol` of {@link layer}.
+ *
+ * @category services
+ * @since 0.1.0
+ */
+export class IpcPool extends Context.Service<IpcPool, Pool>()("effect-ipc/IpcPool") {}
+
+/**
+ * @category accessors
+ * @since 0.1.0
+ */
+export const status: Effect.Effect<Status, never, IpcPool> = IpcPool.use((pool) => pool.status)
+
+/**
+ * Runs a call once on each worker that there is now, ahead of the queue, and gives their answers. For state that later
+ * workers need too, use {@link setUp}.
+ *
+ * @category combinators
+ * @since 0.1.0
+ */
+export const broadcast = <A, E, R>(call: Effect.Effect<A, E, R>): Effect.Effect<Array<A>, E, R | IpcPool> =>
+  IpcPool.use((pool) => pool.broadcast(call))
+
+/**
+ * As {@link broadcast}, and until the Scope closes every new worker runs the call too, before it takes a job.
+ *
+ * @example
+ * ```ts
+ * import { Effect } from "effect"
+ * import { Rpc, RpcClient, RpcGroup } from "effect/rpc"
+ * import { IpcPool, SharedArray } from "effect-ipc"
+ *
+ * const Jobs = RpcGroup.make(Rpc.make("Load", { payload: { weights: SharedArray.schema(Float32Array) } }))
+ *
+ * const program = Effect.gen(function* () {
+ *   const jobs = yield* RpcClient.make(Jobs)
+ *   const weights = SharedArray.make(Float32Array, 50_000_000).fill(0.5)
+ *   yield* IpcPool.setUp(jobs.Load({ weights }))
+ * })
+ * ```
+ *
+ * @category combinators
+ * @since 0.1.0
+ */
+export const setUp = <A, E, R>(call: Effect.Effect<A, E, R>): Effect.Effect<Array<A>, E, R | IpcPool | Scope.Scope> =>
+  IpcPool.use((pool) => pool.setUp(call))
+
+const parentSide = loadOnUse("effect/rpc", () => import("./internal/parent/parentProtocol.ts"))
+const workerSide = loadOnUse("effect/rpc", () => import("./internal/worker/workerProtocol.ts"))
+
+/**
+ * Starts the workers, and provides the protocol that sends an `RpcClient`'s calls to them. They end with the Layer, or
+ * with this process.
+ *
+ * @example
+ * ```ts
+ * import { Effect, Schema } from "effect"
+ * import { Rpc, RpcClient, RpcGroup } from "effect/rpc"
+ * import { IpcPool } from "effect-ipc"
+ *
+ * const Jobs = RpcGroup.make(Rpc.make("Square", { payload: { n: Schema.Number }, success: Schema.Number }))
+ *
+ * const program = Effect.flatMap(RpcClient.make(Jobs), (jobs) => jobs.Square({ n: 12 })).pipe(
+ *   Effect.scoped,
+ *   Effect.provide(IpcPool.layer({ module: new URL("./worker.js", import.meta.url), size: 3 })),
+ * )
+ * ```
+ *
+ * @category layers
+ * @since 0.1.0
+ */
+export const layer = (
+  options: Options,
+): Layer.Layer<RpcClient.Protocol | IpcPool, SessionError.InvalidConfiguration | WorkerStartFailed> =>
+  Layer.effectContext(
+    Effect.gen(function* () {
+      const { context, pool } = yield* (yield* parentSide).openPool(options)
+      return Context.add(context, IpcPool, pool)
+    }),
+  )
+
+/**
+ * The protocol of the `RpcServer` in a worker's module. When the pool lets the worker go, the fiber that launched the
+ * Layer is interrupted, so its finalizers run, and the process exits.
+ *
+ * @example
+ * ```ts
+ * import { Effect, Layer, Schema } from "effect"
+ * import { Rpc, RpcGroup, RpcServer } from "effect/rpc"
+ * import { IpcPool } from "effect-ipc"
+ *
+ * const Jobs = RpcGroup.make(Rpc.make("Square", { payload: { n: Schema.Number }, success: Schema.Number }))
+ *
+ * const worker = RpcServer.layer(Jobs).pipe(
+ *   Layer.provide(Jobs.toLayer({ Square: ({ n }) => Effect.succeed(n * n) })),
+ *   Layer.provide(IpcPool.layerWorker),
+ *   Layer.launch,
+ * )
+ * ```
+ *
+ * @category layers
+ * @since 0.1.0
+ */
+export const layerWorker: Layer.Layer<RpcServer.Protocol, SessionError.InvalidConfiguration> = Layer.effectContext(
+  Effect.flatMap(workerSide, ({ joinPool }) => joinPool),
+)

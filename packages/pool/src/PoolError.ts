@@ -1,0 +1,60 @@
+/**
+ * Errors of worker pools. A call fails with an `RpcClientError` whose `reason.cause` is one of these.
+ *
+ * @since 0.1.0
+ */
+import { describe, printable } from "#core/internal"
+import * as Data from "effect/Data"
+
+/**
+ * How a process ended.
+ *
+ * @category models
+ * @since 0.1.0
+ */
+export interface Ending {
+  /** Null if it exited. */
+  readonly signal: string | null
+  /** Null if a signal ended it. */
+  readonly exitCode: number | null
+}
+
+const inWords = ({ exitCode, signal }: Ending): string =>
+  signal === null ? `exited with code ${exitCode}` : `was killed by ${signal}`
+
+/**
+ * A worker ended during this job. The job may have had some or all of its effect, and is not run again.
+ *
+ * @category errors
+ * @since 0.1.0
+ */
+export class WorkerDied extends Data.TaggedError("WorkerDied")<
+  Ending & { readonly resource: string; readonly pid: number; readonly detail?: string | undefined }
+> {
+  override get message(): string {
+    return describe(`worker ${this.pid} ${inWords(this)}; retry its jobs if they are safe to repeat`, this)
+  }
+}
+
+/**
+ * A worker did not get as far as serving jobs. A job that fails with this has not run.
+ *
+ * @category errors
+ * @since 0.1.0
+ */
+export class WorkerStartFailed extends Data.TaggedError("WorkerStartFailed")<
+  Ending & {
+    readonly resource: string
+    /** The last 16 KiB that it wrote to its standard output and error. */
+    readonly output: string
+    readonly detail?: string | undefined
+  }
+> {
+  override get message(): string {
+    const hasEnded = this.signal !== null || this.exitCode !== null
+    const summary = `a worker ${hasEnded ? `${inWords(this)} before it served a job` : "could not be started"}`
+    const remedy = "its module must run an RpcServer over IpcPool.layerWorker"
+    const output = this.output.trimEnd().split(/\r?\n/).map(printable).join("\n")
+    return `${describe(`${summary}; ${remedy}`, this)}\n${output}`.trimEnd()
+  }
+}

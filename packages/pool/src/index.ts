@@ -1,0 +1,2 @@
+export * as IpcPool from "./IpcPool.ts"
+export * as PoolError from "./PoolError.ts"

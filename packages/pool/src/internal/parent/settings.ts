@@ -1,0 +1,80 @@
+// A pool's options, checked and with their defaults filled in.
+import { quote } from "#core/internal"
+import { integer, millis, reject } from "#session/internal"
+import type { Limits } from "#session/rpc"
+import { cpuQuota } from "#transport/internal"
+import { availableParallelism } from "node:os"
+import { basename, resolve } from "node:path"
+import { fileURLToPath } from "node:url"
+import type { Options } from "../../IpcPool.ts"
+import { ownTerms } from "../terms.ts"
+import { inheritedFlags } from "./execArgv.ts"
+
+const MAX_WORKERS = 4096
+
+export interface Settings {
+  readonly module: string
+  readonly name: string
+  readonly resource: string
+  readonly min: number
+  readonly max: number
+  readonly idleMillis: number
+  readonly concurrency: number
+  readonly maxQueued: number
+  readonly graceMillis: number
+  readonly startMillis: number
+  readonly maxJobs: number
+  readonly maxMemoryBytes: number | undefined
+  readonly env: NodeJS.ProcessEnv
+  readonly execArgv: ReadonlyArray<string>
+  readonly fastPath: boolean
+  readonly limits: Limits
+}
+
+const pathOf = (module: string | URL): string => {
+  const text = typeof module === "string" ? module : (module?.href ?? "")
+  if (text === "") return reject("module", "must be the path or file: URL of the workers' program")
+  if (typeof module === "string" && !text.startsWith("file:")) return resolve(text)
+  try {
+    return fileURLToPath(text)
+  } catch {
+    return reject("module", `${quote(text)} is not the URL of a file`)
+  }
+}
+
+const sizesOf = (size: Options["size"]): Pick<Settings, "min" | "max" | "idleMillis"> => {
+  if (typeof size === "object" && size !== null) {
+    const min = integer("size.min", size.min, 0, MAX_WORKERS)
+    const max = integer("size.max", size.max, Math.max(min, 1), MAX_WORKERS)
+    return { min, max, idleMillis: millis("size.idleTime", size.idleTime ?? 30_000, 1) }
+  }
+  const cpus = Math.min(availableParallelism(), Math.ceil(cpuQuota()))
+  const count = integer("size", size ?? cpus, 1, MAX_WORKERS)
+  return { min: count, max: count, idleMillis: Infinity }
+}
+
+/** Throws InvalidConfiguration. */
+export const settingsOf = (options: Options, limits: Limits): Settings => {
+  const { maxJobs, maxMemoryBytes } = options
+  const module = pathOf(options.module)
+  if (ownTerms()?.module === module) {
+    reject("module", "each worker would start a pool of its own; keep the pool out of what the workers' module runs")
+  }
+  const name = options.name ?? basename(module)
+  return {
+    module,
+    name,
+    resource: `pool ${quote(name)}`,
+    ...sizesOf(options.size),
+    concurrency: integer("concurrency", options.concurrency ?? 1, 1),
+    maxQueued: integer("maxQueued", options.maxQueued ?? 1024, 1),
+    graceMillis: millis("gracePeriod", options.gracePeriod ?? 2000),
+    startMillis: millis("startTimeout", options.startTimeout ?? 60_000, 1),
+    maxJobs: maxJobs === undefined ? Infinity : integer("maxJobs", maxJobs, 1),
+    maxMemoryBytes: maxMemoryBytes === undefined ? undefined : integer("maxMemoryBytes", maxMemoryBytes, 1),
+    env: { ...process.env, ...options.env },
+    execArgv: options.execArgv ?? inheritedFlags(process.execArgv),
+    fastPath: options.fastPath ?? true,
+    limits,
+  }
+}

@@ -1,0 +1,44 @@
+// A session between a process and its child, over a socket that the child inherits. It needs no name and no file.
+import type { Credentials } from "#core"
+import { Listener, openQueueDoor, type RawSocket } from "#transport/internal"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { ConnectError, Options, Session } from "../Session.ts"
+import { checking, configOf } from "./config.ts"
+import { openLine } from "./line.ts"
+import { logIn } from "./logIn/client.ts"
+import { serverOn } from "./logIn/server.ts"
+
+const APP = "child"
+
+/** Each learns of the other's death from the kernel, so one that is merely stopped is waited for. */
+const PATIENT = { idleTimeout: Infinity, logInTimeout: Infinity } as const
+
+type Stream = RawSocket["stream"]
+type Opening = Effect.fn.Return<Session, ConnectError, Scope.Scope>
+
+/** The parent's end, which has one init channel. It takes the socket. */
+export const connectToChild = Effect.fnUntraced(function* (
+  stream: Stream,
+  peer: Credentials.Credentials,
+  resource: string,
+  options: Pick<Options, "fastPath">,
+): Opening {
+  const config = yield* checking(() => configOf(APP, { ...options, ...PATIENT }, 1))
+  const line = yield* openLine({ stream, peer, isAbstract: false }, resource, config)
+  return (yield* Effect.interruptible(logIn(config, "parent", { line }))) as unknown as Session
+}, Effect.uninterruptible)
+
+/** The child's end. It takes the socket, and waits for ever if the log-in fails. */
+export const acceptParent = Effect.fnUntraced(function* (
+  stream: Stream,
+  peer: Credentials.Credentials,
+  options: Pick<Options, "fastPath">,
+): Opening {
+  const config = yield* checking(() => configOf(APP, { ...options, ...PATIENT }, 0))
+  const listener = yield* Listener.open("the socket to the parent")
+  const server = yield* serverOn(listener, { config, namespace: String(process.pid), maxPending: 1 }, {})
+  const bring = yield* openQueueDoor(listener)
+  bring({ stream, peer, isAbstract: false })
+  return (yield* Effect.orDie(server.accept)) as unknown as Session
+})
