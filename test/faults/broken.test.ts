@@ -5,6 +5,7 @@ import { Effect } from "effect"
 import { type Capnp, Session, SharedName, SocketStream } from "effect-ipc"
 import { ftruncateSync, readdirSync, readlinkSync, truncateSync } from "node:fs"
 import { afterEach, vi } from "vitest"
+import { Borrowing } from "../../packages/shm/src/internal/lending/Borrowing.ts"
 import { Lending } from "../../packages/shm/src/internal/lending/Lending.ts"
 import { Outbox } from "../../packages/transport/src/internal/structured/Outbox.ts"
 import { DATA_START, RING_BYTES, TAIL } from "../../packages/transport/src/internal/ring/layout.ts"
@@ -149,14 +150,15 @@ describe("a peer that breaks the protocol", () => {
   it.live.each(["ring/heap", "socket/jemalloc"])("loses its session by returning a loan twice, on %s", (setup) =>
     Effect.gen(function* () {
       const { app, recovers, endsWith } = yield* victim(setup)
-      const borrow = vi.spyOn(Lending.prototype, "borrow")
-      const announced = vi.spyOn(Lending.prototype, "poolAnnounced")
+      const borrow = vi.spyOn(Borrowing.prototype, "borrow")
+      const announced = vi.spyOn(Borrowing.prototype, "addPool")
+      const accepted = vi.spyOn(Lending.prototype, "poolAccepted")
       yield* Effect.gen(function* () {
         const session = yield* Session.connect(app)
         yield* echo(yield* firstChannel(session), 100_000)
-        const [arenaId] = announced.mock.lastCall!
-        const [poolId, offset] = borrow.mock.lastCall!
-        ;(borrow.mock.contexts[0] as Lending)["link"].returnLoan(arenaId, poolId, offset)
+        const [{ arenaId }] = announced.mock.lastCall!
+        const [, poolId, offset] = borrow.mock.lastCall!
+        ;(accepted.mock.contexts[0] as Lending)["link"].returnLoan(arenaId, poolId, offset)
         yield* endsWith(/ProtocolViolation/)
         expect(Session.isCleanEnd(yield* session.ended)).toBe(false)
       }).pipe(Effect.scoped)

@@ -8,37 +8,10 @@ import { kinds, providers, queueName } from "../../packages/transport/test/suppo
 import { uniqueName } from "../support/resources.ts"
 import { closable, fill, pair, serve } from "./inProcess.ts"
 import { firstChannel } from "./messages.ts"
+import { stallingAt } from "./stalling.ts"
 
 type Step = Effect.Effect<unknown, unknown, Scope.Scope>
 type Scene = Effect.Effect<{ wait: Step; event: Step }, unknown, Scope.Scope>
-
-/** Runs fibers as usual, except that the one which takes this step stands still until `goOn`. */
-const stallingAt = (step: number) => {
-  const usual = new Scheduler.MixedScheduler()
-  let steps = 0
-  let isStalling = false
-  let held: (() => void) | undefined
-  const scheduler: Scheduler.Scheduler = {
-    executionMode: "async",
-    shouldYield: () => (isStalling = ++steps === step),
-    makeDispatcher: () => {
-      const dispatcher = usual.makeDispatcher()
-      return {
-        flush: () => dispatcher.flush(),
-        scheduleTask: (task, priority) => {
-          if (isStalling) held = task
-          else dispatcher.scheduleTask(task, priority)
-          isStalling = false
-        },
-      }
-    },
-  }
-  const goOn = () => {
-    steps = Infinity
-    held?.()
-  }
-  return { scheduler, goOn, hasStalled: () => held !== undefined }
-}
 
 /** Plays the scene once for each step that `wait` takes, with `event` happening while it is stalled there. */
 const wakesAtEveryStep = Effect.fnUntraced(function* (scene: Scene) {

@@ -90,18 +90,31 @@ describe.runIf(hasTool("prlimit", "util-linux"))("at the descriptor limit", () =
     }),
   )
 
-  it.live.each(["ring/heap", "socket/jemalloc"])("a pool that could not be lent is offered again, on %s", (setup) =>
+  it.live("a message whose pool could not be lent is copied on the fast path", () =>
     Effect.gen(function* () {
-      const { server: serve, client: connect } = yield* stage(setup)
-      const [server, client] = [yield* serve({}, limited), yield* connect({}, limited)]
-      // The sender has descriptors for its pools but not for a copy to send, or the receiver none to open one by name.
-      const [starved, bytes] = setup === "ring/heap" ? [client, 100_000] : [server, 4 * MIB]
+      const { server: serve, client: connect } = yield* stage("ring/heap")
+      const [, client] = [yield* serve({}, limited), yield* connect({}, limited)]
       yield* client.call("openChannel")
       yield* Effect.sleep(100)
-      yield* starved.call("hoard", starved === client ? 1 : 0)
-      expect(yield* failureOf(client.call("echo", bytes))).toBe("SerializeFailedSessionHosed")
-      yield* starved.call("unhoard")
-      expect(yield* client.call("echo", bytes)).toBe(bytes)
+      // The sender has a descriptor for its pool, but none for a copy to send.
+      yield* client.call("hoard", 1)
+      yield* Effect.andThen(client.call("flood", 1, 100_000), client.call("joinFlood"))
+      expect(yield* client.call("count")).toBe(1)
+      yield* client.call("unhoard")
+      expect(yield* client.call("echo", 100_000)).toBe(100_000)
+    }),
+  )
+
+  it.live("a pool that could not be opened by name is offered again", () =>
+    Effect.gen(function* () {
+      const { server: serve, client: connect } = yield* stage("socket/jemalloc")
+      const [server, client] = [yield* serve({}, limited), yield* connect({}, limited)]
+      yield* client.call("openChannel")
+      yield* Effect.sleep(100)
+      yield* server.call("hoard", 0)
+      expect(yield* failureOf(client.call("echo", 4 * MIB))).toBe("SerializeFailedSessionHosed")
+      yield* server.call("unhoard")
+      expect(yield* client.call("echo", 4 * MIB)).toBe(4 * MIB)
     }),
   )
 })

@@ -5,12 +5,10 @@ import type * as Fiber from "effect/Fiber"
 
 /** Steps that the caller should have left to deal with what it is given, before Effect makes it yield. */
 const STEPS_TO_SPARE = 64
-/** A fiber that has taken no more than these has nothing to gain by yielding. */
-const FIRST_STEPS = 3
 
 /** Whether Effect is about to make this fiber yield. It is better to do that before taking something than after. */
 export const isShortOfSteps = ({ cache, currentOpCount }: Fiber.Fiber<unknown, unknown>): boolean =>
-  currentOpCount + STEPS_TO_SPARE > cache.maxOpsBeforeYield && currentOpCount > FIRST_STEPS && !cache.preventYield
+  currentOpCount + STEPS_TO_SPARE > cache.maxOpsBeforeYield && !cache.preventYield
 
 /** For a `take` to throw when it finds that there is an obstacle after all. */
 export class Detour {
