@@ -11,13 +11,17 @@ const filled = (size, byte) => new Uint8Array(size).fill(byte)
 const isFilled = (bytes, size, byte) => Buffer.from(filled(size, byte)).equals(bytes)
 const plusOne = (bytes) => filled(bytes.length, isFilled(bytes, bytes.length, bytes[0]) ? bytes[0] + 1 : 0)
 
-const Body = Capnp.fromSchema(Schema.TaggedUnion({ Ask: { bytes: Schema.Uint8Array }, Answer: { bytes: Schema.Uint8Array } }))
+const Body = Capnp.fromSchema(
+  Schema.TaggedUnion({ Ask: { bytes: Schema.Uint8Array }, Answer: { bytes: Schema.Uint8Array } }),
+)
 const Api = RpcGroup.make(Rpc.make("Ask", { payload: { bytes: Schema.Uint8Array }, success: Schema.Uint8Array }))
 // Small enough that a peer which held on to it would soon starve us.
 const options = { arenaLimit: 8 << 20 }
 
 const serveSession = Effect.fnUntraced(function* ({ clientChannels: [blobs, typed] }) {
-  yield* Effect.forkScoped(Effect.ignore(Effect.forever(Effect.flatMap(blobs.receive, (blob) => blobs.send(plusOne(blob))))))
+  yield* Effect.forkScoped(
+    Effect.ignore(Effect.forever(Effect.flatMap(blobs.receive, (blob) => blobs.send(plusOne(blob))))),
+  )
   const channel = yield* StructuredChannel.make(typed, Body)
   yield* channel.handle({ Ask: (ask) => ask.respond({ _tag: "Answer", bytes: plusOne(ask.body.bytes) }) })
 })
@@ -32,7 +36,10 @@ const visit = Effect.fnUntraced(function* (app) {
   const session = yield* Session.connect(app, { ...options, channels: 2 })
   const [blobs, typed] = session.clientChannels
   const channel = yield* StructuredChannel.make(typed, Body)
-  const client = yield* Effect.provideContext(RpcClient.make(Api), yield* Layer.build(IpcRpc.layerClient(rpcOf(app), options)))
+  const client = yield* Effect.provideContext(
+    RpcClient.make(Api),
+    yield* Layer.build(IpcRpc.layerClient(rpcOf(app), options)),
+  )
   const right = { blobs: 0, typed: 0, rpc: 0 }
   for (const [byte, size] of sizes.entries()) {
     const blobSize = Math.min(size, blobs.maxBlobSize)

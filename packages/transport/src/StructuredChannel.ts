@@ -159,9 +159,9 @@ export interface Requester<T extends Capnp.Any> {
 /**
  * A message that was received. Its `request` and `requestStream` send a response that awaits responses itself.
  *
- * A small message is a copy, and needs no release. A large one is a view of the sender's memory, which stays pinned
- * until `release`, until its handler returns, or until the channel's Scope closes. After that its byte views are empty
- * and its getters throw `MessageReleased`. Its descriptors close at the same moments.
+ * Arrays that are taken from it are ordinary arrays, and stay whole for as long as they are held. A large message lies
+ * in the sender's memory, so its getters throw `MessageReleased` once its handler has returned, its channel has closed
+ * or it has been released. Its descriptors close at the same moments.
  *
  * @category models
  * @since 0.1.0
@@ -179,6 +179,10 @@ export interface Message<T extends Capnp.Any, out Kind = AnyKind<T>> extends Req
   readonly handles: ReadonlyArray<NativeHandle.NativeHandle>
   /** Answers it. A `requestStream` takes any number of answers. */
   respond(content: Content<T>, options?: SendOptions): Effect.Effect<void, SendError>
+  /**
+   * Optional: gives a large message's memory back now, and empties its arrays. It is your word that nothing still uses
+   * their bytes, not even a socket's unfinished write.
+   */
   readonly release: Effect.Effect<void>
 }
 
@@ -245,7 +249,7 @@ export interface StructuredChannel<T extends Capnp.Any> extends Requester<T> {
   ) => Effect.Effect<Built<T>, BuildError | E, R | Scope.Scope>
   /**
    * Handles the messages of the given kinds, in order, until the peer closes gracefully, the channel breaks or a
-   * handler fails. Each message is released when its handler returns. `concurrency` is 1 by default.
+   * handler fails. Each message ends when its handler returns. `concurrency` is 1 by default.
    */
   readonly handle: <H extends Handlers<T>>(
     handlers: H & Record<Exclude<keyof H, keyof Handlers<T>>, never>,
@@ -310,7 +314,7 @@ export interface Options<Kind> extends Capnp.ReadOptions {
 
 /**
  * Takes over a channel or any other pipe, whose other end must do the same with a compatible type. When the Scope closes
- * its messages are released, and a session's channel closes with it.
+ * its messages end, and a session's channel closes with it.
  *
  * @category constructors
  * @since 0.1.0

@@ -62,7 +62,12 @@ export const jemallocMemory: MemoryProvider = {
     const ofApp = SharedName.join(poolPrefix({ ...owner, clientNamespace: undefined }), "")
     const peersPools = role === "server" ? [ofSession] : [ofSession, ofApp]
     const link = new JemallocLink(
-      { resource, audience: shared?.audience, maxBorrowedBytes: config.maxBorrowedBytes },
+      {
+        resource,
+        audience: shared?.audience,
+        isPeerCpp: !context.isPeerOurs,
+        maxBorrowedBytes: config.maxBorrowedBytes,
+      },
       peersPools,
       master.abort,
     )

@@ -11,6 +11,7 @@ import { MAX_COMMON_BLOCK_BYTES } from "./PageHeap.ts"
 export interface BorrowingLimits {
   readonly maxPools: number
   readonly maxMappedBytes: number
+  readonly isPeerCpp: boolean
   /** The user's option, for objects. */
   readonly maxBorrowedBytes: number | undefined
 }
@@ -38,10 +39,11 @@ interface MappedPool extends AnnouncedPool {
 
 type ReturnLoan = (arenaId: number, poolId: number, offset: number) => void
 
-/** For an owner that does not say: an arena with a small limit has one pool of that size. */
-const limitOf = ({ size, terms }: AnnouncedPool, named: boolean): number => {
-  if (named) return Math.min(terms?.limit ?? Infinity, size + availableBytes())
-  return terms?.limit ?? (size <= MAX_COMMON_BLOCK_BYTES ? size : 3 * size)
+/** C++ grows its arenas until `/dev/shm` is full. In version 1, an arena with a small limit has one pool of that size. */
+const limitOf = ({ size, terms }: AnnouncedPool, named: boolean, isOwnerCpp: boolean): number => {
+  const likely = size <= MAX_COMMON_BLOCK_BYTES ? size : 3 * size
+  const limit = terms?.limit ?? (isOwnerCpp ? Infinity : likely)
+  return named ? Math.min(limit, size + availableBytes()) : limit
 }
 
 /** The borrower's half of a Lending: the peer's pools, and what we hold in them. */
@@ -81,7 +83,7 @@ export class Borrowing {
       return error as LendingFailed | MapError
     }
     if (named) shared.surviveTruncation()
-    const arenaLimit = limitOf(pool, named)
+    const arenaLimit = limitOf(pool, named, this.#limits.isPeerCpp)
     const terms = { fd, size, named, access: PRIVATE, resource, arenaLimit, lender: this.#holdings } as const
     const mapped = { ...pool, named, holds: 1, memory: new BorrowedPool(shared, terms) }
     this.#pools.set(id, mapped)

@@ -24,6 +24,7 @@ export interface LendingOptions {
   readonly audience?: unknown
   /** Whether the peer opens pools by name, as SHM-jemalloc does, and so cannot take a memfd. */
   readonly named?: boolean | undefined
+  readonly isPeerCpp?: boolean | undefined
   /** How long the peer may take to accept a pool. By default 60 s, which outlasts a blocked event loop. */
   readonly timeoutMillis?: number | undefined
   readonly maxBorrowedPools?: number | undefined
@@ -66,8 +67,8 @@ export class Lending implements Lender {
     this.link = link
     this.options = options
     this.resource = options.resource ?? "session"
-    const { maxBorrowedBytes, maxBorrowedPools: maxPools = 4096 } = options
-    const limits = { maxBorrowedBytes, maxPools, maxMappedBytes: 2 ** 42 }
+    const { isPeerCpp = false, maxBorrowedBytes, maxBorrowedPools: maxPools = 4096 } = options
+    const limits = { isPeerCpp, maxBorrowedBytes, maxPools, maxMappedBytes: 2 ** 42 }
     this.borrowing = new Borrowing(this.resource, limits, (arenaId, poolId, offset) => {
       if (!this.ended) link.returnLoan(arenaId, poolId, offset)
     })
