@@ -43,15 +43,19 @@ int OpenAddress(const std::string& bytes, int type, Use use) {
   return -error;
 }
 
+constexpr size_t kLongestNameAfterShortcut = 80;
+
 int OpenPath(const std::string& path, int type, Use use) {
   const size_t slash = path.rfind('/');
   if (path.size() < sizeof(sockaddr_un::sun_path) || slash == std::string::npos) return OpenAddress(path, type, use);
-  const int folder = open(path.substr(0, slash).c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC);
-  if (folder < 0) return -errno;
-  const std::string shortcut = "/proc/self/fd/" + std::to_string(folder);
+  // The shortcut leads to the folder, or to the file itself if its name is too long. Such a file cannot be bound.
+  const size_t cut = path.size() - slash <= kLongestNameAfterShortcut ? slash : path.size();
+  const int target = open(path.substr(0, cut).c_str(), O_PATH | O_CLOEXEC);
+  if (target < 0) return -errno;
+  const std::string shortcut = "/proc/self/fd/" + std::to_string(target);
   const bool has_shortcut = access(shortcut.c_str(), F_OK) == 0;
-  const int result = has_shortcut ? OpenAddress(shortcut + path.substr(slash), type, use) : -ENAMETOOLONG;
-  close(folder);
+  const int result = has_shortcut ? OpenAddress(shortcut + path.substr(cut), type, use) : -ENAMETOOLONG;
+  close(target);
   return result;
 }
 

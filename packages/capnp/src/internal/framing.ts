@@ -16,7 +16,7 @@ import { rootOf } from "./type.ts"
 
 const maxFlatBytes = 2 ** 31
 
-const tableOf = (segments: ReadonlyArray<Uint8Array>): Uint8Array => {
+export const tableOf = (segments: ReadonlyArray<Uint8Array>): Uint8Array => {
   const table = Buffer.alloc(tableBytes(segments.length))
   table.writeUInt32LE(segments.length - 1)
   segments.forEach(({ length }, index) => table.writeUInt32LE(length / 8, 4 + index * 4))

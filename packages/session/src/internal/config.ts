@@ -75,7 +75,7 @@ export const millis = (field: string, input: Duration.Input, least = 0): number 
   return value >= least ? value : reject(field, `must be a duration of ${least} ms or more`)
 }
 
-const oneOf = <A extends string>(field: string, value: A, choices: ReadonlyArray<A>): A =>
+export const oneOf = <A extends string>(field: string, value: A, choices: ReadonlyArray<A>): A =>
   choices.includes(value) ? value : reject(field, `must be one of ${choices.join(", ")}, not ${quote(String(value))}`)
 
 const flag = (field: string, value: boolean): boolean =>
@@ -102,11 +102,11 @@ const clientsOf = (inputs: ReadonlyArray<App | string>): ReadonlyMap<string, Ide
   return clients
 }
 
-const directoryOf = (path: string): string =>
+export const directoryOf = (path: string): string =>
   typeof path === "string" && path !== "" ? resolve(path) : reject("runDirectory", "must be the path of a directory")
 
 /** A client that waits for its server waits for the directory too, which a service manager makes at each start. */
-export const requireRunDirectory = ({ runDirectory }: Config, mayComeLater: boolean): void => {
+export const requireRunDirectory = ({ runDirectory }: Pick<Config, "runDirectory">, mayComeLater: boolean): void => {
   if (runDirectory === undefined) return
   if (orUndefined(() => statSync(runDirectory).isDirectory()) ?? mayComeLater) return
   reject("runDirectory", `${quote(runDirectory)} is not a directory that this user can see; create it first`)

@@ -1,15 +1,20 @@
 export { hasSocketFile, isNamespaceInUse, PID_LIMIT, runsWithoutSocketFile } from "./meeting/acceptor.ts"
 export { belongsToSocketFile, PID_FILE_SUFFIX, pidFileIn, readNamespace } from "./meeting/pidFile.ts"
-export { placesOf } from "./meeting/runDirectory.ts"
+export { checkPrivacy, openRunDirectory, placesOf, type RunDirectory } from "./meeting/runDirectory.ts"
 export {
   CLAIM_INFIX,
+  hasRivalClaim,
   isAlive,
+  isNobodyThere,
+  openClaim,
   SOCKET_FILE_SUFFIX,
   socketFileIn,
   socketOfClaim,
   statusOf,
 } from "./meeting/socketFile.ts"
-export { outsideSpans } from "./background.ts"
-export { checking, integer, millis, reject } from "./config.ts"
 export { acceptParent, connectToChild } from "./inherited.ts"
 export { reportFallback } from "./log.ts"
+export { retryFor } from "./meeting/patience.ts"
+export { outsideSpans } from "./background.ts"
+export { checking, directoryOf, integer, millis, oneOf, reject, requireRunDirectory } from "./config.ts"
+export { LendingRecords, type RecordCarrier } from "./memory/LendingRecords.ts"

@@ -168,9 +168,13 @@ export class Presence {
       const scope = yield* Scope.fork(this.#scope)
       const former = this.#socket
       const attempt = Effect.gen({ self: this }, function* () {
-        const claim = yield* openClaim(config, this.#directory.path, this.#listener, this.#time)
+        const claim = yield* openClaim(
+          { name: config.server.name, path: this.#socketPath, permissions: config.permissions },
+          this.#listener,
+          this.#time,
+        )
         // Claims before files, since a claim becomes a file.
-        for (const place of placesOf(config)) if (yield* hasRivalClaim(config, place, claim.folder)) return false
+        for (const place of placesOf(config)) if (yield* hasRivalClaim(config.server, place, claim.folder)) return false
         yield* this.#requireVacant()
         yield* this.#writePidFile(this.#time)
         yield* holdMarks(this.#marks)

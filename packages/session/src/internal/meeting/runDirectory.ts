@@ -7,7 +7,6 @@ import type * as Scope from "effect/Scope"
 import * as fs from "node:fs"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
-import type { Config } from "../config.ts"
 
 type Unfit = SystemError | SessionError.ResourceOwnerUnexpected
 
@@ -123,7 +122,10 @@ export const openDefaultDirectory = Effect.fnUntraced(function* (
   return yield* failure!
 }, Effect.uninterruptible)
 
-export const openRunDirectory = ({ runDirectory, server }: Config): ReturnType<typeof openDefaultDirectory> =>
+export const openRunDirectory = ({
+  runDirectory,
+  server,
+}: Parameters<typeof placesOf>[0]): ReturnType<typeof openDefaultDirectory> =>
   runDirectory === undefined
     ? openDefaultDirectory(server.uid)
     : trySystem(resourceOf(runDirectory), () => givenDirectory(runDirectory, fs.statSync(runDirectory)))

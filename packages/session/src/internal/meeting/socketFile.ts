@@ -9,8 +9,8 @@ import { type Listener, socketFiles } from "#transport/internal"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import * as fs from "node:fs"
-import { join } from "node:path"
-import type { Config } from "../config.ts"
+import { dirname, join } from "node:path"
+import type { Config, Identity } from "../config.ts"
 import { notOurs } from "./runDirectory.ts"
 
 export const SOCKET_FILE_SUFFIX = ".effect-ipc.sock"
@@ -23,7 +23,7 @@ export const socketOfClaim = (folder: string): string => join(folder, "s")
 export const socketResource = (path: string): string => `socket file ${quote(path)}`
 
 /** Without the addon the mode is all that keeps other users out. */
-export const socketMode = ({ permissions }: Config): number =>
+export const socketMode = (permissions: Permissions.Level): number =>
   Permissions.resourceMode(permissions) & (hasAddon ? 0o666 : 0o600)
 
 /** `node:net` tells of a listener that closed just then with a reset. */
@@ -55,7 +55,11 @@ export const removeClaim = (folder: string): void => {
 }
 
 /** Removes dead claims on the way. One that had yet to listen then cannot be published, and is made again. */
-export const hasRivalClaim = Effect.fnUntraced(function* ({ server }: Config, directory: string, own: string) {
+export const hasRivalClaim = Effect.fnUntraced(function* (
+  server: Pick<Identity, "name" | "uid">,
+  directory: string,
+  own: string,
+) {
   for (const entry of orUndefined(() => fs.readdirSync(directory)) ?? []) {
     const folder = join(directory, entry)
     if (!entry.startsWith(server.name + CLAIM_INFIX) || folder === own) continue
@@ -76,21 +80,23 @@ export interface Claim {
 
 /** Nobody else can connect before the socket has its mode, whatever the umask. */
 export const openClaim = Effect.fnUntraced(function* (
-  config: Config,
-  directory: string,
+  {
+    name,
+    path,
+    permissions,
+  }: { readonly name: string; readonly path: string; readonly permissions: Permissions.Level },
   listener: Listener,
   time: Date,
 ): Effect.fn.Return<Claim, SystemError, Scope.Scope> {
-  const path = socketFileIn(directory, config.server.name)
   const resource = socketResource(path)
   const folder = yield* Effect.acquireRelease(
-    trySystem(resource, () => fs.mkdtempSync(join(directory, config.server.name + CLAIM_INFIX))),
+    trySystem(resource, () => fs.mkdtempSync(join(dirname(path), name + CLAIM_INFIX))),
     (folder) => Effect.sync(() => removeClaim(folder)),
   )
   const socket = socketOfClaim(folder)
   yield* socketFiles.listen(socket, listener)
   const status = yield* trySystem(resource, () => {
-    fs.chmodSync(socket, socketMode(config))
+    fs.chmodSync(socket, socketMode(permissions))
     fs.utimesSync(socket, time, time)
     return fs.lstatSync(socket)
   })

@@ -40,6 +40,24 @@ class BorrowedRegion extends CopyingRegion {
   }
 }
 
+/** Loans that go back when the last of several holders is done. */
+class SharedLoans {
+  readonly #returns: Array<() => void>
+  #holders = 0
+
+  constructor(returns: Array<() => void>) {
+    this.#returns = returns
+  }
+
+  addHolder(memory: BorrowedMemory): this {
+    this.#holders++
+    memory.onReturn(() => {
+      if (--this.#holders === 0) while (this.#returns.length > 0) this.#returns.pop()!()
+    })
+    return this
+  }
+}
+
 /** A message or an object in a peer's memory, as its reader holds it. */
 export class BorrowedMemory {
   readonly holding: Holding
@@ -47,6 +65,7 @@ export class BorrowedMemory {
   /** Is stopped when this ends. */
   reader: { release(): void } | undefined = undefined
   readonly #regions: Array<BorrowedRegion> = []
+  #shared: SharedLoans | undefined = undefined
 
   constructor(lender: Holdings, borrower: Holdings, isObject: boolean) {
     this.holding = new Holding(this, lender, borrower, isObject)
@@ -64,6 +83,18 @@ export class BorrowedMemory {
   /** Adds a loan. */
   onReturn(giveBack: () => void): void {
     this.holding.returns.push(giveBack)
+  }
+
+  /** A second reading of a message that has not ended, with arrays and an end of its own. Give it all the segments. */
+  twin(segments: ReadonlyArray<Region>): { readonly memory: BorrowedMemory; readonly segments: Array<Region> } {
+    const { borrower, lender, returns, stretches } = this.holding
+    const memory = new BorrowedMemory(lender, borrower, false)
+    this.#shared ??= new SharedLoans(returns.splice(0)).addHolder(this)
+    memory.#shared = this.#shared.addHolder(memory)
+    const twins = new Map<Region, Region>(
+      stretches.map(({ length, pool, start }, index) => [this.#regions[index]!, memory.region(pool, start, length)]),
+    )
+    return { memory, segments: segments.map((segment) => twins.get(segment) ?? segment) }
   }
 
   /** For a user who may keep it for ever. False if the budget has no room: then copy it, and `end` it. */

@@ -42,8 +42,8 @@ export class Holding implements Watched {
   readonly stretches: Array<Stretch> = []
   /** Each gives one loan back. */
   readonly returns: Array<() => void> = []
-  readonly #lender: Holdings
-  readonly #borrower: Holdings
+  readonly lender: Holdings
+  readonly borrower: Holdings
   /** An object's arrays show its owner's changes, so they are never copies. */
   readonly isObject: boolean
   #reading: Reading | Weak<Reading> | undefined
@@ -55,8 +55,8 @@ export class Holding implements Watched {
 
   constructor(reading: Reading, lender: Holdings, borrower: Holdings, isObject: boolean) {
     this.#reading = reading
-    this.#lender = lender
-    this.#borrower = borrower
+    this.lender = lender
+    this.borrower = borrower
     this.isObject = isObject
     lender.all.add(this)
     borrower.all.add(this)
@@ -66,13 +66,13 @@ export class Holding implements Watched {
   pin(): boolean {
     if (this.#pinned !== undefined || this.#isRefused) return !this.#isRefused
     const { stretches } = this
-    if (this.#borrower.maxBytes !== 0) {
+    if (this.borrower.maxBytes !== 0) {
       // A block that is pinned already costs no memory, but it takes a window.
       this.#garbageBytes = Budget.costOf(stretches) || Math.ceil(BYTES_PER_COLLECTION / (WARM_WINDOWS - 1))
       watcher.expectGarbage(this.#garbageBytes)
       this.#epoch = watcher.epoch
     }
-    this.#isRefused = !Budget.canAfford(this.#borrower, stretches)
+    this.#isRefused = !Budget.canAfford(this.borrower, stretches)
     if (this.#isRefused) {
       // What fills the budget may be garbage, so a copy brings the next collection nearer too.
       this.#garbageBytes = 0
@@ -80,7 +80,7 @@ export class Holding implements Watched {
       return false
     }
     this.#pinned = [...stretches]
-    for (const stretch of stretches) Budget.pin(this.#borrower, stretch)
+    for (const stretch of stretches) Budget.pin(this.borrower, stretch)
     return true
   }
 
@@ -147,8 +147,8 @@ export class Holding implements Watched {
 
   /** Gives the loans back, whatever arrays there are. */
   giveBack(): void {
-    this.#lender.all.delete(this)
-    this.#borrower.all.delete(this)
+    this.lender.all.delete(this)
+    this.borrower.all.delete(this)
     while (this.returns.length > 0) this.returns.pop()!()
   }
 

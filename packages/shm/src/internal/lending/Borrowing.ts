@@ -98,6 +98,11 @@ export class Borrowing {
     if (this.#pools.delete(id)) this.#letGo(pool!)
   }
 
+  /** For an owner that has gone. Readers go on, and each pool stays mapped while we hold anything in it. */
+  removeAllPools(): void {
+    for (const id of this.#pools.keys()) this.removePool(id)
+  }
+
   /** The size of all the peer's pools. */
   get capacity(): number {
     return this.#mappedBytes

@@ -197,6 +197,15 @@ export class Lending implements Lender {
     for (const [id, pool] of this.pools) if (pool.account === account) this.poolDropped(arena, { id })
   }
 
+  /**
+   * For a peer that is told of pools and loans through one pipe, and may be too busy to answer: the block `isReady` from
+   * now on, unless its pool could not be announced.
+   */
+  presumeAccepted({ arena, pool }: Block): void {
+    this.announce(arena, pool)
+    this.poolAccepted(pool.id, true)
+  }
+
   private failure(reason: string): LendingFailed {
     return new LendingFailed({ resource: this.resource, reason })
   }

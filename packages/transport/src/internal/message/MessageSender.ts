@@ -6,9 +6,12 @@ import type * as Fiber from "effect/Fiber"
 import type { SendError } from "../../Pipe.ts"
 import type { Outlet } from "../pipe/Outlet.ts"
 
+/** An outlet, or something that stands for several. */
+export type Destination = Pick<Outlet, "refusal" | "isReady" | "ready" | "flush" | "failure">
+
 /** A message on its way out. Its codec knows the frames. */
 export interface Outgoing<E> {
-  readonly outlet: Outlet
+  readonly outlet: Destination
   /** Writes every frame. Or else it writes none, and throws `E` or gives what to wait for before the next try. */
   write(): Effect.Effect<unknown, E> | undefined
   /** It has to wait, so it must stop depending on memory that its caller may change. */
@@ -47,7 +50,7 @@ export class MessageSender<E> {
   }
 
   /** Why nothing can be sent. */
-  refusal(outlet: Outlet): E | SendError | undefined {
+  refusal(outlet: Destination): E | SendError | undefined {
     return this.#closed ?? outlet.refusal
   }
 

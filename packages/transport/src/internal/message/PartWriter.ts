@@ -25,6 +25,8 @@ export interface PartRules {
   readonly mayCopy: boolean
   /** Whether it counts the loans that it reads, so that the others can be taken back when it closes. */
   readonly countsLoans: boolean
+  /** How many times over lent bytes count towards back-pressure. Default 1. */
+  readonly weight?: number | undefined
 }
 
 /** Sends the large parts of messages: as loans where it can, and otherwise in pieces through the pipe. */
@@ -71,7 +73,7 @@ export class PartWriter {
 
   /** After a message's last frame. Loans take no room in the pipe, so this has them meet back-pressure too. */
   finish(outlet: Outlet): void {
-    if (this.#lentBytes > 0) outlet.weigh(this.#lentBytes)
+    if (this.#lentBytes > 0) outlet.weigh(this.#lentBytes * (this.#rules.weight ?? 1))
     this.#lentBytes = 0
   }
 

@@ -29,6 +29,9 @@ export abstract class Inlet implements Spinnable, Watched {
   /** Takes every frame in place of the waiters, and calls `spin.wait` or `spin.sleep` for more. */
   consumer: (() => void) | undefined = undefined
 
+  /** Is lent the descriptor of the peer's `partWith`, as the pipe ends. */
+  onParting: ((fd: number) => void) | undefined = undefined
+
   /** The frame that `peek` found. `bytes` is no Buffer, starts its ArrayBuffer, and may be shared with the peer. */
   bytes: Uint8Array = noBytes
   start = 0
@@ -66,6 +69,11 @@ export abstract class Inlet implements Spinnable, Watched {
   }
   /** Tells the peer's `loansTaken` that one more loan is ours to return. Only rings can. */
   countLoan(): void {}
+
+  /** What the peer last gave to `showCount`, modulo 2^32, also once it has died. Only rings have one. */
+  get shownCount(): number {
+    return 0
+  }
 
   /** Whether the peer is known to send no more, though input may be left. */
   get isEnding(): boolean {

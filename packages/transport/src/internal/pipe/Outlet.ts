@@ -102,6 +102,22 @@ export abstract class Outlet {
     return 0
   }
 
+  /** Sets the peer's `shownCount`, which takes no room in the pipe and wakes nobody. Only rings can. */
+  showCount(_count: number): void {}
+
+  /** Takes a descriptor for the peer's `onParting`, however full the pipe is. Write nothing after it. Only rings can. */
+  partWith(fd: number): void {
+    closeDescriptors([fd])
+  }
+
+  /**
+   * Whether frames that take `length` bytes can be written now. A ring says so only if none of them would wait in this
+   * process. If not, `onRoom` runs when it is worth asking again.
+   */
+  hasRoomFor(_length: number): boolean {
+    return this.isReady
+  }
+
   get backlogBytes(): number {
     return this.#backlogCost
   }
@@ -149,7 +165,7 @@ export abstract class Outlet {
     this.ended = true
     this.#lostData ||= this.failure !== undefined
     clearInterval(this.#pingTimer)
-    this.#scheduleWake()
+    this.scheduleWake()
   }
 
   /** Waits in line until `isReady`. */
@@ -179,7 +195,7 @@ export abstract class Outlet {
     if (this.failure !== undefined) return
     this.flush()
     this.awaitRoom(this.#head !== undefined)
-    this.#scheduleWake()
+    this.scheduleWake()
   }
 
   fail(error: PipeBroken): void {
@@ -192,7 +208,7 @@ export abstract class Outlet {
     }
     clearInterval(this.#pingTimer)
     this.awaitRoom(false)
-    this.#scheduleWake()
+    this.scheduleWake()
   }
 
   close(): void {
@@ -274,7 +290,7 @@ export abstract class Outlet {
   }
 
   // Never at once: the caller may be between two frames of one message.
-  #scheduleWake(): void {
+  protected scheduleWake(): void {
     if (this.#wakeScheduled) return
     this.#wakeScheduled = true
     queueMicrotask(() => {

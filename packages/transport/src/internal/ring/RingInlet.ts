@@ -24,6 +24,7 @@ export class RingInlet extends Inlet {
   readonly #arrivals: Array<Descriptors> = []
   #ring: RingReader | undefined = undefined
   #socketEnded = false
+  #lastShownCount = 0
 
   constructor(watcher: Watcher, outlet: RingOutlet, spinMillis: number) {
     super(outlet.resource, MAX_BLOB_SIZE, spinMillis)
@@ -50,6 +51,10 @@ export class RingInlet extends Inlet {
 
   override countLoan(): void {
     this.#ring!.countLoan()
+  }
+
+  override get shownCount(): number {
+    return this.#ring?.shownCount ?? this.#lastShownCount
   }
 
   /** Spinning looks at memory alone. */
@@ -88,6 +93,9 @@ export class RingInlet extends Inlet {
   }
 
   protected override stop(): void {
+    this.#lastShownCount = this.shownCount
+    const parting = this.#arrivals.at(-1)?.[0] ?? -1
+    if (parting >= 0 && this.failure?._tag === "ConnectionLost") this.onParting?.(parting)
     closeDescriptors(this.#arrivals.splice(0).flat())
     if (this.#ring !== undefined) native.detach(this.#ring.bytes.buffer as ArrayBuffer)
     this.#ring = undefined

@@ -25,6 +25,7 @@ export class RingOutlet extends Outlet {
   readonly #buffer: ArrayBuffer
   readonly #socket: SocketWriter
   #socketIsFull = false
+  #isRoomAwaited = false
 
   constructor(watcher: Watcher, resource: string, buffer: ArrayBuffer, maySpin: boolean) {
     // The ring is the buffer, so sends suspend as soon as one has not fitted.
@@ -52,6 +53,35 @@ export class RingOutlet extends Outlet {
 
   override get loansTaken(): number {
     return this.#ring.loansTaken
+  }
+
+  override showCount(count: number): void {
+    if (this.failure === undefined) this.#ring.showCount(count)
+  }
+
+  override partWith(fd: number): void {
+    if (this.failure === undefined) this.#sendDescriptors([fd])
+    super.partWith(fd)
+  }
+
+  override hasRoomFor(length: number): boolean {
+    if (this.failure !== undefined) return true
+    if (this.backlogBytes > 0) return false
+    const ring = this.#ring
+    // A write to a corrupt ring reports it.
+    while (!ring.reserve(0, length) && !ring.isCorrupt) {
+      if (ring.sleep()) continue
+      this.#isRoomAwaited = true
+      this.flush()
+      return false
+    }
+    return true
+  }
+
+  override pump(): void {
+    super.pump()
+    if (this.#isRoomAwaited) this.scheduleWake()
+    this.#isRoomAwaited = false
   }
 
   override close(): void {

@@ -3,7 +3,7 @@ import * as layout from "./layout.ts"
 
 const { BALLAST, CAPACITY, DATA_START, HEADER_BYTES, MAX_BLOB_SIZE, MAX_DESCRIPTORS, WRAP } = layout
 const { ASLEEP, AWAKE, YIELDING } = layout
-const { LOANS_TAKEN, READER_SLEEPS, TAIL, WAKE_WRITER_AT, WRITER_SLEEPS } = layout
+const { LOANS_TAKEN, READER_SLEEPS, SHOWN_COUNT, TAIL, WAKE_WRITER_AT, WRITER_SLEEPS } = layout
 const { descriptorsOf, headerIndex, kindOf, lengthOf, offsetOf, recordBytes } = layout
 
 export const EMPTY = 0
@@ -64,6 +64,10 @@ export class RingReader {
       ((tail - Atomics.load(words, WAKE_WRITER_AT)) | 0) >= 0 &&
       Atomics.exchange(words, WRITER_SLEEPS, 0) !== 0
     )
+  }
+
+  get shownCount(): number {
+    return Atomics.load(this.#words, SHOWN_COUNT)
   }
 
   countLoan(): void {

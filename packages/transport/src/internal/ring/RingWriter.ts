@@ -2,7 +2,7 @@ import { copyBytes, copyParts } from "../pipe/bytes.ts"
 import * as layout from "./layout.ts"
 
 const { ASLEEP, AWAKE, BALLAST, CAPACITY, DATA_START, HEADER_BYTES, WRAP } = layout
-const { LOANS_TAKEN, READER_SLEEPS, TAIL, WAKE_WRITER_AT, WRITER_SLEEPS } = layout
+const { LOANS_TAKEN, READER_SLEEPS, SHOWN_COUNT, TAIL, WAKE_WRITER_AT, WRITER_SLEEPS } = layout
 const { header, headerIndex, offsetOf, recordBytes } = layout
 
 /** While the reader keeps up, the ring starts over at this offset: the rest stays out of memory and cache. */
@@ -33,6 +33,10 @@ export class RingWriter {
 
   get loansTaken(): number {
     return Atomics.load(this.#words, LOANS_TAKEN)
+  }
+
+  showCount(count: number): void {
+    this.#words[SHOWN_COUNT] = count
   }
 
   /** Whether a record can be written now. */

@@ -10,6 +10,7 @@ export const TAIL = 32
 export const LOANS_TAKEN = 33
 export const WRITER_SLEEPS = 64
 export const WAKE_WRITER_AT = 65
+export const SHOWN_COUNT = 80
 
 // What `READER_SLEEPS` holds.
 export const AWAKE = 0

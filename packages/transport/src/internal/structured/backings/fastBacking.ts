@@ -53,7 +53,7 @@ const backingOver = (options: BackingOptions, fastPath: FastPath | undefined, so
 }
 
 /** While others use up the arena, messages go to the heap, so that no sender waits for a receiver to let go. */
-const inArenaOrHeap = (arena: LendingArena): SegmentSource => {
+export const inArenaOrHeap = (arena: LendingArena): SegmentSource => {
   const preferred = inArena(arena)
   return (minBytes, usedBytes) => {
     try {

@@ -14,8 +14,8 @@ import { misusedSchema } from "./metadata.ts"
 /** Up to here, copying twice is cheaper than lending and making a view. */
 export const MAX_INLINE_BYTES = 32 * 1024
 
-const HEADER_BYTES = HEADROOM
-const MESSAGE = 1
+export const HEADER_BYTES = HEADROOM
+export const MESSAGE = 1
 const LOANS = 2
 const NOTICE = 3
 const COPY = 4
@@ -28,13 +28,13 @@ const frame = new Uint8Array(HEADER_BYTES + MAX_INLINE_BYTES)
 const frameData = new DataView(frame.buffer)
 
 /** The number is the id that a message answers, or the size of a copied segment. */
-const setHeader = (data: DataView, type: number, number: number): void => {
+export const setHeader = (data: DataView, type: number, number: number): void => {
   data.setUint32(0, number, true)
   data.setUint16(4, number / 2 ** 32, true)
   data.setUint16(6, type, true)
 }
 
-const uint32At = (bytes: Uint8Array, at: number): number =>
+export const uint32At = (bytes: Uint8Array, at: number): number =>
   (bytes[at]! | (bytes[at + 1]! << 8) | (bytes[at + 2]! << 16) | (bytes[at + 3]! << 24)) >>> 0
 
 export const announce: Announce = (outlet, length, block) => {
@@ -72,15 +72,17 @@ export const writeMessage = (
   outlet.write(frame, 0, HEADER_BYTES + inlineBytes, descriptors)
 }
 
+type DecoderOptions = Pick<BackingOptions, "resource" | "maxMessageBytes" | "maxSegments" | "onIntroduction">
+
 export class FastDecoder implements Decoder<Arrival> {
   readonly greet = undefined
-  readonly #options: BackingOptions
+  readonly #options: DecoderOptions
   readonly #parts: PartReader
   readonly #isVersion2: boolean
   #copiedBytes = 0
   #lastId = 0
 
-  constructor(options: BackingOptions, parts: PartReader, isVersion2: boolean) {
+  constructor(options: DecoderOptions, parts: PartReader, isVersion2: boolean) {
     this.#options = options
     this.#parts = parts
     this.#isVersion2 = isVersion2

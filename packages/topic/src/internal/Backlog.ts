@@ -1,0 +1,37 @@
+import { Fifo } from "./Fifo.ts"
+
+export interface Capacity {
+  readonly capacity: number
+  readonly capacityBytes: number
+}
+
+/** Messages that wait for a subscriber, measured against its capacity. There is always room for one, however large. */
+export class Backlog<A extends { readonly byteLength: number }> extends Fifo<A> {
+  readonly #limits: Capacity
+  #bytes = 0
+
+  constructor(limits: Capacity) {
+    super()
+    this.#limits = limits
+  }
+
+  get isOverfull(): boolean {
+    return this.size > this.#limits.capacity || (this.size > 1 && this.#bytes > this.#limits.capacityBytes)
+  }
+
+  hasRoomFor(byteLength: number): boolean {
+    const { capacity, capacityBytes } = this.#limits
+    return this.size === 0 || (this.size < capacity && this.#bytes + byteLength <= capacityBytes)
+  }
+
+  override push(item: A): void {
+    this.#bytes += item.byteLength
+    super.push(item)
+  }
+
+  override shift(): A {
+    const item = super.shift()
+    this.#bytes -= item.byteLength
+    return item
+  }
+}

@@ -1,0 +1,22 @@
+import type { SystemError } from "#core"
+import { quote } from "#core/internal"
+import { makePipe } from "#transport/internal"
+import * as Effect from "effect/Effect"
+import * as Stream from "effect/Stream"
+import { pipeSettingsOf } from "../settings.ts"
+import { decodeStatus, type Status } from "../wire.ts"
+import type { Member } from "./members.ts"
+import { dial } from "./sockets.ts"
+
+const MAX_BLOBS = 65_536
+
+/**
+ * Connects to a publisher, which looks for new subscribers before it answers. It waits for as long as that publisher is
+ * stopped. Undefined if it has gone.
+ */
+export const inquire = Effect.fnUntraced(function* (publisher: Member) {
+  const reached = yield* dial(publisher, `topic ${quote(publisher.topic)}`, pipeSettingsOf({}))
+  if (reached === undefined) return undefined
+  const { blobs } = makePipe(reached.port, undefined)
+  return decodeStatus(yield* blobs.pipe(Stream.take(MAX_BLOBS), Stream.ignore, Stream.runCollect))
+}, Effect.scoped) satisfies (publisher: Member) => Effect.Effect<Status | undefined, SystemError>

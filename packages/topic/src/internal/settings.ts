@@ -1,0 +1,60 @@
+// Options, checked and with their defaults filled in. Each function throws `InvalidConfiguration`.
+import { isType } from "#capnp/internal"
+import { quote } from "#core/internal"
+import { directoryOf, integer, millis, oneOf, reject, requireRunDirectory } from "#session/internal"
+import { defaultSettings, type Settings } from "#transport/internal"
+import type { Options, Strategy, SubscriberOptions } from "../Topic.ts"
+import type { Capacity } from "./Backlog.ts"
+
+export const strategies: ReadonlyArray<Strategy> = ["suspend", "dropping", "sliding"]
+/** Positions are compared modulo 2^32. */
+export const MAX_MESSAGES = 2 ** 30
+const DEFAULT_CAPACITY = 4096
+const MiB = 2 ** 20
+
+/** Where a topic's processes meet. */
+export interface Place {
+  readonly name: string
+  readonly resource: string
+  readonly runDirectory: string | undefined
+  readonly permissions: NonNullable<Options["permissions"]>
+}
+
+/** What a subscriber asks of every publisher. */
+export interface Terms extends Capacity {
+  readonly strategy: Strategy
+}
+
+export const isTopicName = (name: unknown): name is string =>
+  typeof name === "string" && /^[A-Za-z0-9_/][\w./:-]{0,99}$/.test(name)
+
+export const placeOf = (name: string, options: Options): Place => {
+  if (!isTopicName(name)) {
+    const rule = "must be 1 to 100 letters, digits and any of _ / . : -, and not start with the last three"
+    reject("name", `${rule}, not ${quote(String(name))}`)
+  }
+  const runDirectory = options.runDirectory === undefined ? undefined : directoryOf(options.runDirectory)
+  requireRunDirectory({ runDirectory }, false)
+  const permissions = oneOf("permissions", options.permissions ?? "user", ["user", "group", "unrestricted"] as const)
+  return { name, resource: `topic ${quote(name)}`, runDirectory, permissions }
+}
+
+export const termsOf = ({ capacity, capacityBytes, strategy }: SubscriberOptions): Terms => ({
+  strategy: oneOf("strategy", strategy ?? "suspend", strategies),
+  capacity: integer("capacity", capacity ?? DEFAULT_CAPACITY, 1, MAX_MESSAGES),
+  capacityBytes: integer("capacityBytes", capacityBytes ?? (capacity === undefined ? 64 : 1024) * MiB, 1),
+})
+
+/** A topic's pipes have no graceful close: a publisher's end and its death are the same to a subscriber. */
+export const pipeSettingsOf = ({ spin }: Options): Settings => ({
+  ...defaultSettings,
+  spinMillis: millis("spin", spin ?? defaultSettings.spinMillis),
+  endOnClose: false,
+})
+
+export const optionalInteger = (field: string, value: number | undefined, least: number): number | undefined =>
+  value === undefined ? undefined : integer(field, value, least)
+
+export const requireType = (type: unknown): void => {
+  if (!isType(type)) reject("type", "must be a message type; make one from a Schema with Capnp.fromSchema")
+}
