@@ -14,9 +14,19 @@ const script = (name: string): string => fileURLToPath(new URL(name, import.meta
 // Most of a quick run would go to compiling the same modules in each process.
 process.env["NODE_COMPILE_CACHE"] ??= script("../../node_modules/.cache/bench")
 
-const modules = ["echo", "oneWay", "messages", "capnp", "rpc", "arena", "budgets", "crowd", "importing"].map(
-  (name) => `./cases/${name}.js`,
-)
+const modules = [
+  "services",
+  "echo",
+  "oneWay",
+  "messages",
+  "views",
+  "capnp",
+  "rpc",
+  "arena",
+  "budgets",
+  "crowd",
+  "importing",
+].map((name) => `./cases/${name}.js`)
 const load = async (module: string): Promise<Array<Located>> =>
   ((await import(module)) as { readonly cases: ReadonlyArray<Case> }).cases.map((each) => ({ ...each, module }))
 const cases = (await Promise.all(modules.map(load))).flat()
