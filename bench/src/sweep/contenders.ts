@@ -2,16 +2,15 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { once } from "node:events"
-import { createRequire } from "node:module"
 import * as Messages from "../cases/messages.ts"
 import { check, type Peer, startPeer, uniqueName } from "../harness.ts"
+import { loadPeer } from "../peers.ts"
 import { netClient, netServer } from "../net.ts"
 
 export type Fetch = (bytes: number) => Effect.Effect<unknown, unknown>
 export type Contender = Effect.Effect<Fetch, unknown, Scope.Scope>
 
 const { FILLER } = Messages
-const load = createRequire(new URL("../../peers/", import.meta.url))
 
 let payload = Buffer.alloc(0)
 const payloadOf = (bytes: number): Buffer =>
@@ -81,7 +80,7 @@ interface ZeromqSocket {
   close(): void
 }
 
-const zeromqSocket = (): ZeromqSocket => new (load("zeromq") as { Pair: new () => ZeromqSocket }).Pair()
+const zeromqSocket = (): ZeromqSocket => new (loadPeer("zeromq") as { Pair: new () => ZeromqSocket }).Pair()
 
 export const zeromqPeer: Peer = (ready, name) =>
   Effect.promise(async () => {
@@ -144,7 +143,7 @@ const grpcAddress = (name: string | undefined): string => `unix:/tmp/${name}.soc
 
 export const grpcPeer: Peer = (ready, name) =>
   Effect.callback(() => {
-    const { Server, ServerCredentials } = load("@grpc/grpc-js") as Grpc
+    const { Server, ServerCredentials } = loadPeer("@grpc/grpc-js") as Grpc
     const server = new Server(grpcOptions)
     server.register(GRPC_PATH, ({ request }, reply) => reply(null, answerTo(request)), raw, raw, "unary")
     server.bindAsync(grpcAddress(name), ServerCredentials.createInsecure(), () => Effect.runSync(ready))
@@ -154,7 +153,7 @@ export const grpcPeer: Peer = (ready, name) =>
 const grpc: Contender = Effect.gen(function* () {
   const name = uniqueName()
   yield* startPeer(import.meta.url, "grpcPeer", name)
-  const { Client, credentials } = load("@grpc/grpc-js") as Grpc
+  const { Client, credentials } = loadPeer("@grpc/grpc-js") as Grpc
   const client = new Client(grpcAddress(name), credentials.createInsecure(), grpcOptions)
   yield* Effect.addFinalizer(() => Effect.sync(() => client.close()))
   return (bytes) =>

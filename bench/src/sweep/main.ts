@@ -1,7 +1,8 @@
 // Round-trip time against size, beside the other ways for two processes to talk. It redraws the README's chart.
 import { execFileSync } from "node:child_process"
-import { existsSync, writeFileSync } from "node:fs"
+import { writeFileSync } from "node:fs"
 import { fileURLToPath } from "node:url"
+import { installPeers } from "../peers.ts"
 import { chart } from "./chart.ts"
 import { contenders } from "./contenders.ts"
 import { flowIpcSeries } from "./flowIpc.ts"
@@ -9,9 +10,7 @@ import { type Series, sizeName, sizes } from "./sizes.ts"
 
 const path = (relative: string): string => fileURLToPath(new URL(relative, import.meta.url))
 
-if (!existsSync(path("../../peers/node_modules/.package-lock.json"))) {
-  execFileSync("npm", ["ci", "--ignore-scripts", "--prefix", path("../../peers")], { stdio: ["ignore", 2, 2] })
-}
+installPeers()
 
 const all: Array<Series> = Object.keys(contenders).map((name) => {
   const output = execFileSync(process.execPath, [path("measure.js"), name], {
