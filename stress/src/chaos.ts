@@ -1,13 +1,17 @@
 // npm run chaos -- [--seed N] [--kills N] [--only ring/heap] [--jobs N]
 // The seed fixes the traffic and the order of the blows. Where each blow lands is up to the scheduler.
 import { flags } from "./flags.ts"
+import { PoolRound } from "./PoolRound.ts"
 import { Round } from "./Round.ts"
 import { setups } from "./setups.ts"
 
 const { jobs, kills, only, seed } = flags({ seed: Date.now() % 1_000_000, kills: 60, only: "", jobs: 1 })
-const chosen = [...setups].filter(([name]) => name.includes(only))
+const rounds = new Map<string, (key: string) => Pick<Round, "run"> & { totals: Record<string, number> }>()
+for (const [name, setup] of setups) rounds.set(name, (key) => new Round(key, setup))
+rounds.set("pool", (key) => new PoolRound(key))
+const chosen = [...rounds].filter(([name]) => name.includes(only))
 if (chosen.length === 0 || jobs === 0) {
-  console.error(`--jobs must be 1 or more, and --only part of one of: ${[...setups.keys()].join(", ")}`)
+  console.error(`--jobs must be 1 or more, and --only part of one of: ${[...rounds.keys()].join(", ")}`)
   process.exit(2)
 }
 
@@ -22,8 +26,8 @@ const killsEach = Math.ceil(kills / chosen.length)
 const all: Record<string, number> = {}
 const work = async (): Promise<void> => {
   for (let next; (next = chosen.shift()) !== undefined;) {
-    const [name, setup] = next
-    const round = new Round(`${seed}/${name}`, setup)
+    const [name, makeRound] = next
+    const round = makeRound(`${seed}/${name}`)
     await round.run(killsEach).catch((error: Error) => {
       console.error(`${name} FAILED\n${error.message}`)
       process.exitCode = 1

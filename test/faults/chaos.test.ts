@@ -1,4 +1,5 @@
 import { expect, it } from "vitest"
+import { PoolRound } from "../../stress/src/PoolRound.ts"
 import { Round } from "../../stress/src/Round.ts"
 import { setups } from "../../stress/src/setups.ts"
 
@@ -6,4 +7,10 @@ it.each([...setups])("nothing is lost, damaged or leaked while both sides are ki
   const round = new Round(`1/${name}`, setup)
   await round.run(3)
   expect(round.totals.messages).toBeGreaterThan(0)
+})
+
+it("each job of a pool runs at most once, and nothing is leaked, while its workers are killed", async () => {
+  const round = new PoolRound("1/pool")
+  await round.run(6)
+  expect(round.totals.answered).toBeGreaterThan(0)
 })
