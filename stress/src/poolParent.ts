@@ -51,7 +51,7 @@ const run = Effect.fnUntraced(function* (blows: number) {
         totals.failed++
       },
     })
-    const orElse = (): Effect.Effect<void> => Effect.sync(() => void totals.interrupted++)
+    const orElse = (): Effect.Effect<number> => Effect.sync(() => totals.interrupted++)
     return random.next() < 0.1 ? Effect.raceFirst(call, Effect.andThen(Effect.sleep(3), orElse)) : call
   })
 
@@ -65,7 +65,7 @@ const run = Effect.fnUntraced(function* (blows: number) {
     killed.add(pid)
     process.kill(pid, "SIGKILL")
   })
-  const repeat = <E, R>(body: Effect.Effect<void, E, R>): Effect.Effect<void, E, R> =>
+  const repeat = <E, R>(body: Effect.Effect<unknown, E, R>): Effect.Effect<void, E, R> =>
     Effect.whileLoop({ while: () => killed.size < blows, body: () => body, step: () => {} })
   const striking = yield* Effect.forkChild(repeat(strike))
   yield* Effect.replicateEffect(repeat(callOnce), CALLERS, { concurrency: "unbounded" })

@@ -73,4 +73,4 @@ export const start = <A, E>(effect: Effect.Effect<A, E>) => Effect.forkChild(eff
 
 /** The pool's error behind a failed call. */
 export const causeOf = <A, E>(call: Effect.Effect<A, E>) =>
-  Effect.map(Effect.flip(call), (error: any) => error.reason.cause)
+  Effect.map(Effect.flip(call), (error) => (error as { reason: { cause: { _tag: string } } }).reason.cause)

@@ -19,7 +19,7 @@ const constructors = [
   Float64Array,
   BigInt64Array,
   BigUint64Array,
-] as ReadonlyArray<SharedArray.Constructor<any>>
+] as unknown as ReadonlyArray<SharedArray.Constructor<Uint8Array>>
 const AnyArray = Schema.Union(
   constructors.map((type) => Schema.Struct({ type: Schema.Literal(type.name), array: SharedArray.schema(type) })),
 )

@@ -64,9 +64,9 @@ export const live = Effect.fnUntraced(function* (
   })
   const noteBreach = (cause: Cause.Cause<Error>): Effect.Effect<void> =>
     Effect.sync(() => {
-      const error = Cause.squash(cause) as Partial<Error>
-      const isBreach = Cause.hasDies(cause) || error.name === "ProtocolViolation"
-      if (isBreach) worker.kill(error.message ?? String(error))
+      const error = Cause.squash(cause) as Partial<Error> | undefined
+      const isBreach = Cause.hasDies(cause) || error?.name === "ProtocolViolation"
+      if (isBreach) worker.kill(error?.message ?? Cause.pretty(cause))
     })
   yield* Effect.catchCause(Effect.raceFirst(connected, exited), noteBreach)
 
