@@ -17,7 +17,7 @@
  *
  * const borrower = Effect.fn(function* (session: Session.Session) {
  *   const channel = yield* StructuredChannel.make(yield* session.channel, Body)
- *   const { body } = yield* channel.receive
+ *   const { body } = yield* channel.receiveKind("Share")
  *   return yield* ShmHandle.borrow(session, Samples, body.samples)
  * })
  * ```
