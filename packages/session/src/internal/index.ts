@@ -1,6 +1,6 @@
 export { hasSocketFile, isNamespaceInUse, PID_LIMIT, runsWithoutSocketFile } from "./meeting/acceptor.ts"
 export { belongsToSocketFile, PID_FILE_SUFFIX, pidFileIn, readNamespace } from "./meeting/pidFile.ts"
-export { checkPrivacy, openRunDirectory, placesOf, type RunDirectory } from "./meeting/runDirectory.ts"
+export { checkPrivacy, openRunDirectory, placesOf, type RunDirectory, statusOf } from "./meeting/runDirectory.ts"
 export {
   CLAIM_INFIX,
   hasRivalClaim,
@@ -10,7 +10,6 @@ export {
   SOCKET_FILE_SUFFIX,
   socketFileIn,
   socketOfClaim,
-  statusOf,
 } from "./meeting/socketFile.ts"
 export { acceptParent, connectToChild } from "./inherited.ts"
 export { reportFallback } from "./log.ts"

@@ -13,8 +13,8 @@ import { log } from "../log.ts"
 import type { Acceptor } from "./acceptor.ts"
 import { holdMarks, isMarked, type Mark } from "./marks.ts"
 import { belongsToSocketFile, modifiedAt, pidFileIn, removePidFile, writePidFile } from "./pidFile.ts"
-import { placesOf, type RunDirectory } from "./runDirectory.ts"
-import { alreadyRunning, hasRivalClaim, openClaim, requireVacant, socketFileIn, statusOf } from "./socketFile.ts"
+import { placesOf, type RunDirectory, statusOf } from "./runDirectory.ts"
+import { alreadyRunning, hasRivalClaim, openClaim, requireVacant, socketFileIn } from "./socketFile.ts"
 
 /** How long another server gets to finish starting, or to put its deleted files back. */
 const PATIENCE_MILLIS = 2000
@@ -62,6 +62,10 @@ export class Presence {
     })
   })
 
+  get files(): Array<string> {
+    return [...(this.#socket ? [this.#socketPath] : []), ...(this.#acceptor ? [this.#pidPath] : [])]
+  }
+
   get isIntact(): boolean {
     return this.#hasSocketFile && this.#hasPidFile
   }
@@ -69,7 +73,7 @@ export class Presence {
   readonly restore: Effect.Effect<void, StartError> = Effect.suspend(() =>
     this.#hasSocketFile
       ? Effect.andThen(this.#directory.ensure, this.#writePidFile(this.#socket && this.#time))
-      : this.#takeName(),
+      : Effect.andThen(this.#requireVacant(), this.#takeName()),
   )
 
   /** The PID file goes first: without the socket file it would pass for that of another kind of server. */

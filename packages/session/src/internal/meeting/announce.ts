@@ -13,9 +13,10 @@ import { retryFor } from "./patience.ts"
 import { Presence } from "./Presence.ts"
 import { openRunDirectory } from "./runDirectory.ts"
 import { sweep } from "./sweep.ts"
+import { possibleChange } from "./watching.ts"
 
-/** Looking, in place of being told by the kernel, leaves an `rm -r` of the directory time to finish. */
-const LOOK_MILLIS = 250
+/** Leaves an `rm -r` of the directory time to finish. */
+const SETTLE_MILLIS = 200
 
 export interface Announcement {
   readonly listener: Listener
@@ -25,8 +26,9 @@ export interface Announcement {
 const keepReachable = Effect.fnUntraced(function* (presence: Presence, resource: string) {
   let lastProblem: string | undefined
   for (;;) {
-    yield* pause(LOOK_MILLIS)
+    yield* possibleChange(presence.files, () => !presence.isIntact)
     if (presence.isIntact) continue
+    yield* pause(SETTLE_MILLIS)
     const result = yield* Effect.result(presence.restore)
     const problem = result._tag === "Failure" ? result.failure.message : undefined
     if (problem === undefined) yield* log("Warn", `${resource}: its files were deleted or changed, and are restored`)

@@ -9,7 +9,7 @@ import type { StartError } from "../../SessionServer.ts"
 import type { Config } from "../config.ts"
 import { log } from "../log.ts"
 import { runsWithoutSocketFile } from "./acceptor.ts"
-import { notOurs } from "./runDirectory.ts"
+import { notOurs, statusOf } from "./runDirectory.ts"
 import { socketFileIn } from "./socketFile.ts"
 
 const { O_CREAT, O_NOFOLLOW, O_NONBLOCK, O_RDONLY, O_RDWR } = fs.constants
@@ -64,7 +64,7 @@ const namespaceIn = (fd: number): string | undefined => {
 /** Undefined if the file does not hold one. Throws as `node:fs` does. */
 export const readNamespace = (path: string): string | undefined => withFile(path, O_RDONLY, namespaceIn)
 
-export const modifiedAt = (path: string): number | undefined => orUndefined(() => fs.lstatSync(path).mtimeMs)
+export const modifiedAt = (path: string): number | undefined => statusOf(path)?.mtimeMs
 
 /**
  * Whether the PID file is that of the socket file's server, which alone then says whether it lives. Such a server gives

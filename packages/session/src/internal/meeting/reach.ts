@@ -13,8 +13,8 @@ import { mismatch } from "../logIn/identity.ts"
 import { acceptorName, hasSocketFile } from "./acceptor.ts"
 import { retryFor } from "./patience.ts"
 import { belongsToSocketFile, findNamespace, pidFileIn } from "./pidFile.ts"
-import { checkPrivacy, notOurs, placesOf } from "./runDirectory.ts"
-import { isNobodyThere, socketFileIn, socketResource, statusOf } from "./socketFile.ts"
+import { checkPrivacy, likeliestPlaceOf, notOurs, placesOf, statusOf } from "./runDirectory.ts"
+import { isNobodyThere, socketFileIn, socketResource } from "./socketFile.ts"
 
 /** A server that is starting has an empty PID file for a moment. One that is killed then leaves it locked too. */
 const notUpYet: ReadonlyArray<ConnectError["_tag"]> = [
@@ -105,13 +105,13 @@ const reachIn = (config: Config, directory: string): Reaching => {
   return orElse(bySocketFile(config, directory), () => (hasOwnPidFile() ? byPidFile(config, directory) : undefined))
 }
 
-const reachAny = (config: Config, [directory, ...others]: ReadonlyArray<string>): Reaching =>
-  orElse(reachIn(config, directory!), () => (others.length > 0 ? reachAny(config, others) : undefined))
+const reachAny = (config: Config, [directory, ...others]: ReadonlyArray<string>): Reaching | undefined =>
+  directory === undefined ? undefined : orElse(reachIn(config, directory), () => reachAny(config, others))
 
 /** Connects, waiting up to `patience` for the server to come. */
 export const reach = (config: Config, patience: number): Reaching =>
   retryFor(
-    Effect.suspend(() => reachAny(config, placesOf(config))),
+    orElse(reachIn(config, likeliestPlaceOf(config)), () => reachAny(config, placesOf(config).slice(1))),
     patience,
     (error) => notUpYet.includes(error._tag),
   )

@@ -20,7 +20,7 @@ export const notOurs = (resource: string, { uid, gid }: fs.Stats): SessionError.
   new SessionError.ResourceOwnerUnexpected({ resource, detail: `it belongs to ${uid}:${gid}` })
 
 /** `/dev/shm` is there for every user of Linux, and unlike `/tmp` it is not private to a service or emptied by age. */
-export const sharedMemoryDirectory = (uid: number): string => `/dev/shm/effect-ipc-${uid}`
+const sharedMemoryDirectory = (uid: number): string => `/dev/shm/effect-ipc-${uid}`
 
 const temporaryDirectories = (uid: number): Array<string> =>
   [...new Set(["/tmp", tmpdir()])].map((parent) => join(parent, `effect-ipc-${uid}`))
@@ -29,22 +29,29 @@ const temporaryDirectories = (uid: number): Array<string> =>
 const choicesOf = (uid: number): Array<string> =>
   hasAddon ? [sharedMemoryDirectory(uid), ...temporaryDirectories(uid)] : temporaryDirectories(uid)
 
+export const statusOf = (path: string): fs.Stats | undefined =>
+  orUndefined(() => fs.lstatSync(path, { throwIfNoEntry: false }))
+
 const isDirectoryOf = (uid: number, path: string): boolean => {
-  const status = orUndefined(() => fs.lstatSync(path))
+  const status = statusOf(path)
   return status !== undefined && status.isDirectory() && status.uid === uid
 }
 
-/** Every directory in which the app's server may be. The default ones count as one, whoever has the addon. */
-export const placesOf = ({
-  runDirectory,
-  server: { uid },
-}: {
+interface Whose {
   readonly runDirectory: string | undefined
   readonly server: { readonly uid: number }
-}): Array<string> => {
-  if (runDirectory !== undefined) return [runDirectory]
-  const [first, ...others] = new Set([...choicesOf(uid), sharedMemoryDirectory(uid)])
-  return [first!, ...others.filter((path) => isDirectoryOf(uid, path))]
+}
+
+/** Where the app's server is, unless it lacked the addon or `/dev/shm`, or we do. */
+export const likeliestPlaceOf = ({ runDirectory, server: { uid } }: Whose): string =>
+  runDirectory ?? (hasAddon ? sharedMemoryDirectory(uid) : temporaryDirectories(uid)[0]!)
+
+/** Every directory in which it may be, the likeliest first. The default ones count as one. */
+export const placesOf = (whose: Whose): Array<string> => {
+  const { uid } = whose.server
+  const first = likeliestPlaceOf(whose)
+  const defaults = whose.runDirectory === undefined ? [sharedMemoryDirectory(uid), ...temporaryDirectories(uid)] : []
+  return [first, ...defaults.filter((path) => path !== first && isDirectoryOf(uid, path))]
 }
 
 /** Without the addon nobody can be asked who they are, so nobody else may be able to replace a file. */

@@ -11,7 +11,7 @@ import type * as Scope from "effect/Scope"
 import * as fs from "node:fs"
 import { dirname, join } from "node:path"
 import type { Config, Identity } from "../config.ts"
-import { notOurs } from "./runDirectory.ts"
+import { notOurs, statusOf } from "./runDirectory.ts"
 
 export const SOCKET_FILE_SUFFIX = ".effect-ipc.sock"
 export const CLAIM_INFIX = ".effect-ipc.new-"
@@ -35,8 +35,6 @@ export const isAlive = (path: string): Effect.Effect<boolean, SystemError> =>
   Effect.catchIf(Effect.as(socketFiles.probe(path, socketResource(path)), true), isNobodyThere, () =>
     Effect.succeed(false),
   )
-
-export const statusOf = (path: string): fs.Stats | undefined => orUndefined(() => fs.lstatSync(path))
 
 export const alreadyRunning = ({ server }: Config, detail: string): SessionError.ServerAlreadyRunning =>
   new SessionError.ServerAlreadyRunning({ resource: `server ${quote(server.name)}`, detail })
