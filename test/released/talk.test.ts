@@ -49,4 +49,28 @@ describe.runIf(hasHistory())("The released commit", () => {
         expect([yield* client.exit, yield* server.exit], server.stderr()).toEqual([0, 0])
       }),
   )
+
+  it.live("takes turns with us at one name, after a crash of either, and each finds and respects the other", () =>
+    Effect.gen(function* () {
+      const meet = new URL("meet.mjs", import.meta.url)
+      const [ours, released] = [fileURLToPath(meet), yield* Effect.promise(() => withReleasedPackage(meet))]
+      const { app } = yield* stage()
+      const launch = (path: string) =>
+        Effect.map(start(process.execPath, [path, JSON.stringify(app)]), (child) => ({
+          ...child,
+          play: (role: string) => Effect.andThen(child.write(role), child.next),
+        }))
+      const visitors = [yield* launch(ours), yield* launch(released)]
+      for (const path of [ours, released, ours]) {
+        const server = yield* launch(path)
+        expect(yield* server.play("serve")).toBe("serving")
+        for (const { play } of visitors) {
+          expect(yield* play("serve")).toBe("ServerAlreadyRunning")
+          expect(yield* play("connect")).toEqual({ fastPath: true, pid: server.pid })
+        }
+        yield* Effect.andThen(server.kill(), server.exit)
+        for (const { play } of visitors) expect(yield* play("connect")).toBe("ServerNotRunning")
+      }
+    }),
+  )
 })

@@ -50,7 +50,7 @@ const announceNow = Effect.fnUntraced(function* (
   yield* Effect.addFinalizer(() => presence.withdraw)
   yield* presence.establish
   if (acceptor !== undefined) yield* sweep(name, acceptor.namespace, config.transport === "posix-mq")
-  yield* Effect.forkScoped(outsideSpans(keepReachable(presence, listener.resource)))
+  yield* Effect.forkScoped(outsideSpans(keepReachable(presence, listener.resource)), { startImmediately: true })
   return { listener, namespace: acceptor?.namespace ?? String(process.pid) }
 }, allOrNothing)
 
