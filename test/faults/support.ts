@@ -117,9 +117,9 @@ export const failureOf = <A, E extends { _tag: string }, R>(effect: Effect.Effec
 export const NO_ADDON = ["env", "NODE_OPTIONS=--no-addons"]
 
 /** Runs as PID 1, in these further namespaces, after a shell command such as a mount. */
-export const container = (namespaces: Array<string>, setUp = "true") => [
-  ...["unshare", "--pid", "--kill-child", "--mount-proc", ...namespaces.map((name) => `--${name}`)],
-  ...["sh", "-c", `${setUp} && exec "$@"`, "sh"],
-]
+export const container = (namespaces: Array<string>, setUp = "true") => {
+  const flags = ["pid", "kill-child", "mount-proc", ...namespaces].map((name) => `--${name}`)
+  return ["unshare", ...flags, "sh", "-c", `${setUp} && exec "$@"`, "sh"]
+}
 
 export const canIsolate = () => isRoot() && hasTool("unshare", "util-linux")

@@ -44,10 +44,9 @@ it.live.runIf(canIsolate() && hasTool("systemd-analyze", "systemd") && hasTool("
       ]
       // It may read this clone wherever that is.
       const reader = ["--inh-caps=+dac_read_search", "--ambient-caps=+dac_read_search"]
-      const server = yield* startActor([
-        ...["unshare", "--mount", "--net", "--ipc", "sh", "-c", `${mounts.join(" && ")} && exec "$@"`, "sh"],
-        ...["setpriv", `--reuid=${uid}`, `--regid=${uid}`, "--clear-groups", ...reader, filter],
-      ])
+      const isolate = ["unshare", "--mount", "--net", "--ipc", "sh", "-c", `${mounts.join(" && ")} && exec "$@"`, "sh"]
+      const become = ["setpriv", `--reuid=${uid}`, `--regid=${uid}`, "--clear-groups", ...reader]
+      const server = yield* startActor([...isolate, ...become, filter])
       const clients = [{ name: "viewer", uid: uid + 1 }]
       const app = { name: uniqueName(), uid, clients, runDirectory, permissions: "group" } as const
       yield* server.call("serve", app)

@@ -40,7 +40,10 @@ const openPort = Effect.fnUntraced(function* ({ stream }: RawSocket, resource: s
     return { port, ping: () => port.outlet.startHeartbeat() }
   }
   const port = yield* openDuplexPort(stream, resource, settingsOf(config))
-  return { port, ping: () => void port.outlet.startPings(PING_MILLIS) }
+  const ping = (): undefined => {
+    port.outlet.startPings(PING_MILLIS)
+  }
+  return { port, ping }
 })
 
 /** Takes the socket. Call it uninterruptibly. */
