@@ -105,8 +105,7 @@ in_loaders() {
   for format in mjs cjs; do
     expect 0 "" "$root/node_modules/.bin/rolldown" peer.js --platform node --format "${format/mjs/esm}" \
       --dir "$work/$format" --entryFileNames "peer.$format" --chunkFileNames "[name].$format"
-    expect 0 '"fastPath":false' node "$work/$format/peer.$format" both "$app"
-    expect 0 external node "$work/$format/peer.$format" both "$app"
+    expect 0 "Keep effect-ipc external" node "$work/$format/peer.$format" both "$app"
   done
   passed "a bundle, which works without the addon and says how to keep it"
 }

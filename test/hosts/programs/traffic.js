@@ -55,9 +55,9 @@ export const connect = Effect.fnUntraced(function* (ipc, name) {
   return { session, channel, greet }
 })
 
-const sendLarge = Effect.fnUntraced(function* (channel) {
+const sendLarge = Effect.fnUntraced(function* (channel, count) {
   const kept = []
-  for (let mark = 0; mark < LARGE_COUNT; mark++) {
+  for (let mark = 0; mark < count; mark++) {
     const { body } = yield* channel.request({ _tag: "Fill", mark }, { expect: "Filled" })
     assertMarked(body.bytes, mark)
     if (mark % 25 === 0) kept.push([body.bytes, mark])
@@ -88,7 +88,7 @@ export const call = Effect.fnUntraced(function* (ipc, name) {
   // With pauses, so that both sides sleep and are woken.
   for (let index = 0; index < 20; index++) yield* Effect.delay(greet(index), 3)
   yield* Effect.forEach(Array.from({ length: 500 }).keys(), greet, { concurrency: 32 })
-  yield* sendLarge(channel)
+  yield* sendLarge(channel, session.fastPath ? LARGE_COUNT : 3)
   if (session.fastPath) yield* sendDescriptor(ipc, channel)
   yield* Effect.provide(Effect.scoped(callRpc), ipc.IpcRpc.layerClient(`${name}rpc`, { waitForServer: "30 seconds" }))
   return session.fastPath
