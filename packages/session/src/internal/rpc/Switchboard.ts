@@ -1,7 +1,6 @@
 // The server's side of RPC: every channel that a client opens is one of RpcServer's clients.
 import { pause } from "#core/internal"
 import * as Cause from "effect/Cause"
-import * as Context from "effect/Context"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -14,13 +13,10 @@ import * as Stream from "effect/Stream"
 import type { Session, SessionChannel } from "../../Session.ts"
 import type { SessionServer } from "../../SessionServer.ts"
 import { log } from "../log.ts"
+import { CallerSession } from "./CallerSession.ts"
 import { codecFor } from "./codec.ts"
 import type { Message, RequestId } from "./envelope.ts"
 import { type Limits, openWire, type Wire } from "./wire.ts"
-
-export const CallerSession = Context.Reference<Session | undefined>("effect-ipc/IpcRpc/CallerSession", {
-  defaultValue: () => undefined,
-})
 
 /** How long a server that is shutting down waits for a client to make room for an answer. */
 const LAST_ANSWER_MILLIS = 5000
