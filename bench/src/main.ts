@@ -23,6 +23,7 @@ const modules = [
   "capnp",
   "rpc",
   "pool",
+  "topic",
   "arena",
   "budgets",
   "crowd",
@@ -59,7 +60,7 @@ const inWords = (share: number): string => (share < 0.5 ? `${round(1 / share)}x 
 const row = (...cells: ReadonlyArray<string | number>): void =>
   console.log(
     cells
-      .map((cell, index) => String(cell).padEnd([22, 10, 10, 13, 17, 17][index] ?? 0))
+      .map((cell, index) => String(cell).padEnd([24, 10, 10, 13, 17, 17][index] ?? 0))
       .join("")
       .trimEnd(),
   )

@@ -80,20 +80,23 @@ export const connect: Effect.Effect<Channel, unknown, Scope.Scope> = Effect.gen(
 
 const channelOfGroup = shared(connect)
 
+/** The median, in microseconds. */
+export const roundTrips = Effect.fnUntraced(function* (channel: Channel, count: number, pause?: () => void) {
+  const samples = new Float64Array(count)
+  for (let id = 0; id < count; id++) {
+    pause?.()
+    const start = performance.now()
+    const { body } = yield* channel.request({ _tag: "Ask", id, name: "hello" }, { expect: "Answer" })
+    check(body.id === id + 1 && body.text === "hello", "answer")
+    samples[id] = (performance.now() - start) * 1000
+  }
+  return median(samples)
+})
+
 const requests = (counts: readonly [ours: number, baseline: number], between?: () => void): Case["prepare"] =>
   Effect.gen(function* () {
     const [channel, baseline] = yield* Effect.all([channelOfGroup, netEchoes], { concurrency: 2 })
-    const ours = Effect.fnUntraced(function* (count: number, pause?: () => void) {
-      const samples = new Float64Array(count)
-      for (let id = 0; id < count; id++) {
-        pause?.()
-        const start = performance.now()
-        const { body } = yield* channel.request({ _tag: "Ask", id, name: "hello" }, { expect: "Answer" })
-        check(body.id === id + 1 && body.text === "hello", "answer")
-        samples[id] = (performance.now() - start) * 1000
-      }
-      return median(samples)
-    })
+    const ours = (count: number, pause?: () => void): Round => roundTrips(channel, count, pause)
     yield* Effect.all([ours(30_000), baseline(4000)])
     if (between !== undefined) yield* ours(5000, warmUpPause)
     return { ours: ours(counts[0], between), baseline: Effect.map(baseline(counts[1], between), median) }

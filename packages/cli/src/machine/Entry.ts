@@ -3,11 +3,12 @@ import { formatBytes, type Paint, table } from "../output.ts"
 /** Whether an object's owner still runs. Only what is `dead` is ever removed. */
 export type State = "alive" | "dead" | "unknown"
 
-/** A server, or a named object. What is not known is null, so that the JSON always has the same fields. */
+/** A server, an end of a topic, or a named object. What is not known is null, so that the JSON always has the same fields. */
 export interface Entry {
-  readonly kind: "server" | "pool" | "posix-queue" | "bipc-queue" | "lock"
+  readonly kind: "server" | "publisher" | "subscriber" | "pool" | "posix-queue" | "bipc-queue" | "lock"
   /** For a server, the path of its PID file; else that of its socket file; else the name of its abstract socket. */
   readonly name: string
+  /** Or the topic. */
   readonly app: string | null
   /** The owner's, in its own PID namespace. */
   readonly pid: number | null
@@ -18,7 +19,7 @@ export interface Entry {
 }
 
 export interface Filter {
-  /** Server apps. With none, everything. */
+  /** Server apps and topics. With none, everything. */
   readonly apps: ReadonlyArray<string>
   /** With none, the default ones of effect-ipc and of C++. */
   readonly runDirectories: ReadonlyArray<string>

@@ -25,6 +25,8 @@ const unlinkFiles = ({ app, kind, name }: Entry): Outcome => {
     if (kind === "lock") {
       orUndefined(() => unlinkSync(socketOfClaim(name)))
       rmdirSync(name)
+    } else if (kind !== "server") {
+      unlinkSync(name)
     } else {
       const socket = socketFileIn(folder, app!)
       const hasSocketToo = name !== socket && belongsToSocketFile(folder, app!)
@@ -63,7 +65,8 @@ export const removeDead = Effect.fnUntraced(function* (entries: ReadonlyArray<En
   const failed: Array<Removal["failed"][number]> = []
   for (const entry of entries.filter(({ state }) => state === "dead")) {
     const lock = entries.find((other) => other.app === entry.app && isPidFileLock(other))
-    const isFile = entry.kind === "server" || (entry.kind === "lock" && isAbsolute(entry.name))
+    const isFile =
+      ["server", "publisher", "subscriber"].includes(entry.kind) || (entry.kind === "lock" && isAbsolute(entry.name))
     const outcome = isFile ? yield* removeFiles(entry, lock) : removeObject(entry)
     if (outcome === "revived") continue
     const failure = outcome.find((result) => result < 0 && result !== -errno.ENOENT)

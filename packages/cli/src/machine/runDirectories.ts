@@ -1,8 +1,9 @@
-// The servers that have files in run directories, judged as a starting server judges them.
+// The servers and topics that have files in run directories, judged as a starting server judges them.
 import { hasAddon } from "#native"
 import { SharedName } from "#core"
 import { orUndefined, quote } from "#core/internal"
 import * as Meeting from "#session/internal"
+import { memberAt } from "#topic/internal"
 import * as Effect from "effect/Effect"
 import { readdirSync, realpathSync, type Stats } from "node:fs"
 import { tmpdir } from "node:os"
@@ -72,6 +73,14 @@ export const judgeFile = Effect.fnUntraced(function* (
   path: string,
   acceptors: Set<string>,
 ): Effect.fn.Return<Found | undefined> {
+  const member = memberAt(path)
+  if (member !== undefined) {
+    const { pid, status, terms, topic } = member
+    const kind = terms === undefined ? "publisher" : "subscriber"
+    const state = yield* stateOfSocket(path)
+    const entry: Entry = { kind, name: path, app: topic, pid, uid: status.uid, bytes: null, state }
+    return { entry, namespace: undefined, hasSocketFile: false }
+  }
   const folder = dirname(path)
   const app = appOf(basename(path))
   const status = Meeting.statusOf(path)
@@ -99,7 +108,7 @@ export const judgeFile = Effect.fnUntraced(function* (
 export const filesIn = (folders: ReadonlyArray<string>, wants: (app: string) => boolean): Array<string> =>
   folders.flatMap((folder) =>
     namesIn(folder).flatMap((file) => {
-      const app = appOf(file)
+      const app = memberAt(join(folder, file))?.topic ?? appOf(file)
       return app !== undefined && wants(app) ? join(folder, file) : []
     }),
   )

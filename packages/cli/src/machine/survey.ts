@@ -99,7 +99,11 @@ export const survey = Effect.fnUntraced(function* (filter: Filter): Effect.fn.Re
   const listening = acceptorNames()
   const found = yield* judgeFiles(files, listening)
   const acceptorsWhere = (holds: (server: Found) => boolean): Set<string> =>
-    new Set(found.filter(holds).map(({ entry, namespace }) => acceptorOf(entry.app!, namespace)))
+    new Set(
+      found
+        .filter((it) => it.entry.kind === "server" && holds(it))
+        .map(({ entry, namespace }) => acceptorOf(entry.app!, namespace)),
+    )
   const runs = { listening, ended: acceptorsWhere((it) => it.hasSocketFile && it.entry.state === "dead") }
 
   const entries = found.map(({ entry }) => entry)

@@ -1,6 +1,6 @@
 export { inquire } from "./meeting/inquiry.ts"
 export { type Member, memberAt, membersIn } from "./meeting/members.ts"
-export { openPublisher } from "./publishing/openPublisher.ts"
+export { type OpenedPublisher, openPublisher } from "./publishing/openPublisher.ts"
 export { placeOf } from "./settings.ts"
 export type { Delivered } from "./subscribing/Delivered.ts"
 export { openSubscriber } from "./subscribing/openSubscriber.ts"

@@ -1,5 +1,6 @@
 // Options, checked and with their defaults filled in. Each function throws `InvalidConfiguration`.
-import { isType } from "#capnp/internal"
+import type { Capnp } from "#capnp"
+import { isType, prepareType } from "#capnp/internal"
 import { quote } from "#core/internal"
 import { directoryOf, integer, millis, oneOf, reject, requireRunDirectory } from "#session/internal"
 import { defaultSettings, type Settings } from "#transport/internal"
@@ -55,6 +56,8 @@ export const pipeSettingsOf = ({ spin }: Options): Settings => ({
 export const optionalInteger = (field: string, value: number | undefined, least: number): number | undefined =>
   value === undefined ? undefined : integer(field, value, least)
 
-export const requireType = (type: unknown): void => {
+/** Also generates its code, which the first message would otherwise wait for. */
+export const requireType = (type: Capnp.Any): void => {
   if (!isType(type)) reject("type", "must be a message type; make one from a Schema with Capnp.fromSchema")
+  prepareType(type)
 }

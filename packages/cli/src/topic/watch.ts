@@ -1,0 +1,40 @@
+import type { Capnp } from "#capnp"
+import { quote } from "#core/text"
+import { type Delivered, membersIn, openSubscriber, placeOf } from "#topic/internal"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
+import { formatCount, warn } from "../output.ts"
+
+export interface Where {
+  readonly name: string
+  readonly runDirectory: string | undefined
+  readonly permissions: "user" | "group" | "unrestricted" | undefined
+}
+
+export const messagesInWords = (count: number): string => `${formatCount(count)} message${count === 1 ? "" : "s"}`
+
+export type Running<R = never> = Effect.fn.Return<void, Error, R | Scope.Scope>
+
+/** A subscriber that never holds a publisher back, and never spins. It says what it misses. */
+export const watch = Effect.fnUntraced(function* ({
+  count,
+  name,
+  ...options
+}: Where & { count: number | undefined }): Effect.fn.Return<
+  Stream.Stream<Delivered<Capnp.Any>, Error>,
+  Error,
+  Scope.Scope
+> {
+  const terms = { strategy: "dropping", capacity: 65_536, capacityBytes: 256 * 2 ** 20, spin: 0 } as const
+  const subscriber = yield* openSubscriber<Capnp.Any>(name, undefined, { ...options, ...terms })
+  const hasPublisher = membersIn(placeOf(name, options)).some((member) => member.terms === undefined)
+  if (!hasPublisher) yield* warn(`nobody publishes ${quote(name)} yet; waiting`)
+  yield* Effect.addFinalizer(() =>
+    Effect.flatMap(subscriber.missed, (missed) =>
+      missed === 0 ? Effect.void : warn(`missed ${messagesInWords(missed)} in all, by falling behind`),
+    ),
+  )
+  const { messages } = subscriber
+  return count === undefined ? messages : Stream.take(messages, count)
+})
