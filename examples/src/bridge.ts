@@ -7,7 +7,7 @@
 // encrypts: beyond loopback, use a TLS socket.
 import * as NodeSocket from "@effect/platform-node/NodeSocket"
 import * as NodeSocketServer from "@effect/platform-node/NodeSocketServer"
-import { Console, Effect, Schema, type Scope, Stream } from "effect"
+import { Cause, Console, Effect, Schema, type Scope, Stream } from "effect"
 import { Capnp, PipeSocket, Topic } from "effect-ipc"
 
 const Scan = Capnp.fromSchema(Schema.Struct({ n: Capnp.Int32, points: Schema.Uint8Array }))
@@ -50,11 +50,10 @@ const importTopic = Effect.fn(function* (name: string, address: Address) {
 
 const [direction, name = "scans", host = "127.0.0.1", port = "7000"] = process.argv.slice(2)
 const bridge = direction === "export" ? exportTopic : importTopic
-const fiber = Effect.runFork(
-  Effect.scoped<void, Error, Scope.Scope>(bridge(name, { host, port: Number(port) })).pipe(
-    Effect.catch((error) =>
-      Effect.andThen(Console.error(error.message), () => Effect.sync(() => (process.exitCode = 1))),
-    ),
-  ),
-)
+const fiber = Effect.runFork(Effect.scoped<void, Error, Scope.Scope>(bridge(name, { host, port: Number(port) })))
 for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => fiber.interruptUnsafe())
+fiber.addObserver((exit) => {
+  if (exit._tag === "Success" || Cause.hasInterruptsOnly(exit.cause)) return
+  console.error(Cause.pretty(exit.cause))
+  process.exitCode = 1
+})

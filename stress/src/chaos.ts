@@ -4,11 +4,13 @@ import { flags } from "./flags.ts"
 import { PoolRound } from "./PoolRound.ts"
 import { Round } from "./Round.ts"
 import { setups } from "./setups.ts"
+import { TopicRound } from "./TopicRound.ts"
 
 const { jobs, kills, only, seed } = flags({ seed: Date.now() % 1_000_000, kills: 60, only: "", jobs: 1 })
 const rounds = new Map<string, (key: string) => Pick<Round, "run"> & { totals: Record<string, number> }>()
 for (const [name, setup] of setups) rounds.set(name, (key) => new Round(key, setup))
 rounds.set("pool", (key) => new PoolRound(key))
+rounds.set("topic", (key) => new TopicRound(key))
 const chosen = [...rounds].filter(([name]) => name.includes(only))
 if (chosen.length === 0 || jobs === 0) {
   console.error(`--jobs must be 1 or more, and --only part of one of: ${[...rounds.keys()].join(", ")}`)

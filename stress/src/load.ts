@@ -1,4 +1,4 @@
-// npm run load -- [--sessions N] [--messages N] [--bytes N] [--setup ring/heap]
+// npm run load -- [--sessions N] [--messages N] [--bytes N] [--subscribers N] [--setup ring/heap]
 // Runs each kind of load at a tenth of its size and in full. It fails on a lost message, a leak or growing memory.
 import { join } from "node:path"
 import { isDeepStrictEqual } from "node:util"
@@ -7,8 +7,9 @@ import { Child } from "./Child.ts"
 import { flags } from "./flags.ts"
 import type { Done, Report, Work } from "./loadPeer.ts"
 import { setups } from "./setups.ts"
+import { TopicRound } from "./TopicRound.ts"
 
-const given = flags({ sessions: 1000, messages: 10_000_000, bytes: 10 * 2 ** 20, setup: "ring/heap" })
+const given = flags({ sessions: 1000, messages: 10_000_000, bytes: 10 * 2 ** 20, subscribers: 100, setup: "ring/heap" })
 const setup = setups.get(given.setup)
 if (setup === undefined) {
   console.error(`--setup must be one of: ${[...setups.keys()].join(", ")}`)
@@ -17,6 +18,7 @@ if (setup === undefined) {
 
 const program = await bundle(join(import.meta.dirname, "../src/loadPeer.ts"))
 
+const TOPIC_KILLS = 20
 /** What the second half of a run may add to the first half's peak: the collector's slack. */
 const FLAT_BYTES = 32 * 2 ** 20
 
@@ -63,4 +65,11 @@ for (const kind of ["messages", "bytes", "sessions"] as const) {
       }
     }
   }
+}
+
+if (given.subscribers > 0) {
+  console.log(`A topic with ${given.subscribers} subscribers, under kills and stops`)
+  const round = new TopicRound("load", given.subscribers)
+  await round.run(TOPIC_KILLS).catch((error: Error) => fail(error.message))
+  console.log(`  ${Object.entries(round.totals).map(([what, count]) => `${count} ${what}`).join(", ")}`)
 }

@@ -15,7 +15,7 @@ it.live("carries small and large messages of one topic to another, over TCP on l
     const scans = yield* Topic.subscriber(there, Scan)
     const importer = yield* start(userNode, [example, "import", there, "127.0.0.1", "0"])
     const { address } = yield* importer.next
-    const exporter = yield* start(userNode, [example, "export", here, "127.0.0.1", String(address.port)])
+    const exporter = yield* start(userNode, [example, "export", here, ...address.split(":")])
     yield* exporter.next
 
     const sizes = [0, 64, 100_000, 3 * MiB, 8]

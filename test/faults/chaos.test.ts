@@ -2,6 +2,7 @@ import { expect, it } from "vitest"
 import { PoolRound } from "../../stress/src/PoolRound.ts"
 import { Round } from "../../stress/src/Round.ts"
 import { setups } from "../../stress/src/setups.ts"
+import { TopicRound } from "../../stress/src/TopicRound.ts"
 
 it.each([...setups])("nothing is lost, damaged or leaked while both sides are killed, on %s", async (name, setup) => {
   const round = new Round(`1/${name}`, setup)
@@ -13,4 +14,10 @@ it("each job of a pool runs at most once, and nothing is leaked, while its worke
   const round = new PoolRound("1/pool")
   await round.run(6)
   expect(round.totals.answered).toBeGreaterThan(0)
+})
+
+it("each subscriber receives or counts every message, and nothing is leaked, under kills and stops", async () => {
+  const round = new TopicRound("1/topic", 12)
+  await round.run(5)
+  expect(round.totals.deliveries).toBeGreaterThan(0)
 })
