@@ -71,5 +71,9 @@ if (given.subscribers > 0) {
   console.log(`A topic with ${given.subscribers} subscribers, under kills and stops`)
   const round = new TopicRound("load", given.subscribers)
   await round.run(TOPIC_KILLS).catch((error: Error) => fail(error.message))
-  console.log(`  ${Object.entries(round.totals).map(([what, count]) => `${count} ${what}`).join(", ")}`)
+  console.log(
+    `  ${Object.entries(round.totals)
+      .map(([what, count]) => `${count} ${what}`)
+      .join(", ")}`,
+  )
 }

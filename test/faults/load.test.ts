@@ -7,7 +7,17 @@ const program = fileURLToPath(new URL("../../stress/dist/load.js", import.meta.u
 
 it.live("a server takes more log-ins at once than maxPending, and gives everything back", () =>
   Effect.gen(function* () {
-    const load = yield* start(userNode, [program, "--sessions", "600", "--messages", "0", "--bytes", "0", "--subscribers", "0"])
+    const load = yield* start(userNode, [
+      program,
+      "--sessions",
+      "600",
+      "--messages",
+      "0",
+      "--bytes",
+      "0",
+      "--subscribers",
+      "0",
+    ])
     expect([yield* load.exit, load.stderr()]).toEqual([0, ""])
   }),
 )
