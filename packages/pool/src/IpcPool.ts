@@ -14,9 +14,15 @@ import * as Layer from "effect/Layer"
 import type * as RpcClient from "effect/rpc/RpcClient"
 import type * as RpcServer from "effect/rpc/RpcServer"
 import type * as Scope from "effect/Scope"
+import { dieWithParent } from "./internal/worker/lifeline.ts"
 import type { WorkerStartFailed } from "./PoolError.ts"
 
+// On import, since a worker's own start-up may take long, or never end.
+dieWithParent()
+
 /**
+ * What a pool runs, and its limits.
+ *
  * @category options
  * @since 0.1.0
  */
@@ -70,6 +76,8 @@ export interface Status {
 }
 
 /**
+ * What a running pool offers besides its protocol.
+ *
  * @category models
  * @since 0.1.0
  */
@@ -90,6 +98,8 @@ export interface Pool {
 export class IpcPool extends Context.Service<IpcPool, Pool>()("effect-ipc/IpcPool") {}
 
 /**
+ * The pool's workers and queue, now.
+ *
  * @category accessors
  * @since 0.1.0
  */
@@ -164,8 +174,9 @@ export const layer = (
   )
 
 /**
- * The protocol of the `RpcServer` in a worker's module. When the pool lets the worker go, the fiber that launched the
- * Layer is interrupted, so its finalizers run, and the process exits.
+ * The protocol of the `RpcServer` in a worker's module. When the pool lets the worker go, the fiber that is building or
+ * running this Layer is interrupted, so its finalizers run, and the process exits. If that fiber has ended, the process
+ * gets `SIGTERM`.
  *
  * @example
  * ```ts

@@ -42,7 +42,7 @@ export const makeJournal = Effect.map(temporaryFolder, (folder) => {
     path,
     lines,
     shows: (line: string) => until(() => lines().includes(line)),
-    mark: (state: "broken" | "hung" | "frail") => writeFileSync(`${path}.${state}`, ""),
+    mark: (state: "broken" | "hung" | "frail" | "stuck") => writeFileSync(`${path}.${state}`, ""),
   }
 })
 

@@ -133,6 +133,10 @@ describe("size", () => {
   )
 })
 
+/** So that a test which fails leaves no busy loop behind. */
+const killAtEnd = (pids: ReadonlyArray<number>) =>
+  Effect.addFinalizer(() => Effect.sync(() => pids.filter(isAlive).map((pid) => process.kill(pid, "SIGKILL"))))
+
 describe("ending", () => {
   it.live("closing the Scope fails the calls, runs the workers' finalizers, kills a busy one and leaves nothing", () =>
     Effect.gen(function* () {
@@ -172,6 +176,20 @@ describe("ending", () => {
     }),
   )
 
+  it.live("after kill -9 of the parent, a worker that is stuck in its own start-up exits too", () =>
+    Effect.gen(function* () {
+      const journal = yield* makeJournal
+      journal.mark("stuck")
+      const env = { ...process.env, JOURNAL: journal.path, WORKER: workerModule }
+      const parent = yield* startProcess(process.execPath, [parentModule], { env })
+      yield* until(() => journal.lines().length === 2)
+      const pids = journal.lines().map(Number)
+      yield* killAtEnd(pids)
+      yield* parent.kill()
+      yield* until(() => !pids.some(isAlive))
+    }),
+  )
+
   for (const flags of [[], ["--no-addons"]]) {
     it.live(`after kill -9 of the parent its workers exit, the busy one too ${flags.join()}`, () =>
       Effect.gen(function* () {
@@ -179,7 +197,7 @@ describe("ending", () => {
         const env = { ...process.env, JOURNAL: journal.path, WORKER: workerModule }
         const parent = yield* startProcess(process.execPath, [...flags, parentModule], { env })
         const pids: Array<number> = yield* parent.next
-        yield* Effect.addFinalizer(() => Effect.sync(() => pids.filter(isAlive).map((pid) => process.kill(pid, 9))))
+        yield* killAtEnd(pids)
         yield* journal.shows("spinning")
         expect(pids.filter(isAlive)).toHaveLength(2)
         yield* parent.kill()

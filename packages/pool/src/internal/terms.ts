@@ -1,4 +1,5 @@
 // What a pool tells a worker as it starts it: two descriptors, and one variable of the environment.
+import { orUndefined } from "#core/internal"
 import type { Limits } from "#session/rpc"
 
 export const SOCKET_FD = 3
@@ -18,6 +19,6 @@ export interface Terms {
 /** Undefined unless this process is a worker whose parent lives. A worker's own children inherit the variable too. */
 export const ownTerms = (): Terms | undefined => {
   const text = process.env[TERMS_VARIABLE]
-  const terms = text === undefined ? undefined : (JSON.parse(text) as Terms)
+  const terms = text === undefined ? undefined : orUndefined(() => JSON.parse(text) as Terms)
   return terms?.parentPid === process.ppid ? terms : undefined
 }

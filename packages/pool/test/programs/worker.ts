@@ -8,6 +8,11 @@ import { Jobs, Refused } from "./jobs.ts"
 const { JOURNAL = "" } = process.env
 const note = (line: string) => Effect.sync(() => appendFileSync(JOURNAL, `${line}\n`))
 
+if (existsSync(`${JOURNAL}.stuck`)) {
+  Effect.runSync(note(String(process.pid)))
+  for (;;);
+}
+
 const handlers = Jobs.toLayer(
   Effect.gen(function* () {
     if (existsSync(`${JOURNAL}.broken`)) {

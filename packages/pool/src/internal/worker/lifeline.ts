@@ -2,7 +2,7 @@
 import { native } from "#native"
 import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
-import { Worker } from "node:worker_threads"
+import { ownTerms } from "../terms.ts"
 
 const WATCH_MILLIS = 200
 
@@ -17,8 +17,12 @@ const watchdog = (parentPid: number): string => `
   }
   setInterval(() => hasParent() || process.kill(process.pid, "SIGKILL"), ${WATCH_MILLIS})`
 
-/** Works however busy this thread is: by the kernel's hand, or with no addon from a thread that watches. */
-export const dieWithParent = (parentPid: number): void => {
+/** Only in a pool's worker. Works however busy it is: by the kernel's hand, or with no addon from a thread that watches. */
+export const dieWithParent = (): void => {
+  const parentPid = ownTerms()?.parentPid
+  if (parentPid === undefined) return
+  const { isMainThread, Worker } = process.getBuiltinModule("node:worker_threads")
+  if (!isMainThread) return
   if (native.dieWithParent() < 0) new Worker(watchdog(parentPid), { eval: true, execArgv: [], env: {} }).unref()
   if (process.ppid !== parentPid) process.kill(process.pid, "SIGKILL")
 }

@@ -14,7 +14,7 @@ import * as RpcServer from "effect/rpc/RpcServer"
 import * as Scope from "effect/Scope"
 import { ownTerms, SOCKET_FD, type Terms } from "../terms.ts"
 import { Desk, type Handle } from "./Desk.ts"
-import { dieWithParent, leave } from "./lifeline.ts"
+import { leave } from "./lifeline.ts"
 
 const NOT_A_WORKER = "this process was not started by a pool; give its file to IpcPool.layer as the module"
 const TWO_SERVERS = "A worker runs one RpcServer over IpcPool.layerWorker. Merge the groups with RpcGroup's merge"
@@ -48,7 +48,6 @@ export const joinPool: Effect.Effect<
   if (terms === undefined) {
     return yield* new SessionError.InvalidConfiguration({ field: "IpcPool.layerWorker", detail: NOT_A_WORKER })
   }
-  dieWithParent(terms.parentPid)
   // A terminal sends Ctrl-C to the parent too, which decides what becomes of the jobs.
   process.on("SIGINT", constVoid)
   yield* Effect.addFinalizer(printFailedStart)
