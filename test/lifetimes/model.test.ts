@@ -22,17 +22,18 @@ const Size = Schema.Literals([
   3 * MiB,
 ])
 const Few = Schema.Int.check(Schema.isBetween({ minimum: 0, maximum: 12 }))
+const Afterwards = Schema.Literals(["keep", "drop", "release", "write and release"])
 const Action = Schema.TaggedUnion({
   Send: { size: Size },
   Exchange: {
     size: Size,
     by: Schema.Literals(["receive", "handle"]),
-    afterwards: Schema.Literals(["keep", "drop", "release"]),
+    afterwards: Afterwards,
   },
-  Request: { size: Size, afterwards: Schema.Literals(["keep", "drop", "release"]) },
+  Request: { size: Size, afterwards: Afterwards },
   Release: { which: Few },
   Write: { which: Few },
-  Interrupt: { turns: Few },
+  Interrupt: { turns: Few, size: Size },
   Collect: {},
   Close: { first: Schema.Literals(["sender", "receiver"]) },
 })
@@ -60,7 +61,8 @@ const play = Effect.fnUntraced(function* (setup: string, actions: ReadonlyArray<
     const { bytes, number } = fieldsOf(message)
     expect([number, isFilled(bytes, expected.size, number)]).toEqual([expected.number, true])
     if (afterwards === "keep") held.push({ ...expected, bytes, release: message.release })
-    return afterwards === "release" ? message.release : Effect.void
+    if (afterwards === "write and release") bytes.fill(0xff)
+    return afterwards.endsWith("release") ? message.release : Effect.void
   }
   const drain = Effect.fnUntraced(function* (by: string, afterwards: string) {
     const take = (message: Message) => took(message, queue.shift()!, afterwards)
@@ -94,10 +96,22 @@ const play = Effect.fnUntraced(function* (setup: string, actions: ReadonlyArray<
       const step = Effect.uninterruptibleMask((restore) =>
         Effect.flatMap(restore(ends.receiver.receive), (message) => took(message, queue.shift()!, "keep")),
       )
-      const loop = Effect.provideService(Effect.forever(step, { disableYield: true }), References.MaxOpsBeforeYield, 7)
-      const fiber = yield* Effect.forkChild(loop)
-      yield* Effect.replicateEffect(Effect.yieldNow, action.turns)
-      yield* Fiber.interrupt(fiber)
+      // Each round starts one step later, so that between them they are cut at every step.
+      for (let lead = 0; lead < 7; lead++) {
+        yield* Effect.andThen(send(lead === 0 ? action.size : 8), Effect.sleep(1))
+        const loop = Effect.andThen(
+          Effect.replicateEffect(
+            Effect.sync(() => {}),
+            lead,
+          ),
+          Effect.forever(step, { disableYield: true }),
+        )
+        const fiber = yield* Effect.forkChild(Effect.provideService(loop, References.MaxOpsBeforeYield, 7), {
+          startImmediately: true,
+        })
+        yield* Effect.replicateEffect(Effect.yieldNow, action.turns % 3)
+        yield* Fiber.interrupt(fiber)
+      }
     }
     if (action._tag === "Collect") yield* collect
     if (action._tag === "Close") {

@@ -62,6 +62,8 @@ describe.each(allSetups)("On %s", (setup) => {
           30,
         )
         yield* built.release
+        // This takes its memory, if that has been given up.
+        yield* Effect.all([sender.build(note(2, size)), StructuredChannel.build(Body, note(2, size), { arena })])
         expect((yield* Effect.flip(sender.send(built)))._tag).toBe("MessageReleased")
         for (const _ of sends) expect(isFilled(fieldsOf(yield* receiver.receive).bytes, size, 1)).toBe(true)
         yield* Fiber.joinAll(sends)
