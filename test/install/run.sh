@@ -92,7 +92,9 @@ in_other_runtimes() {
   done
   expect 0 "" timeout 120 "${bun[@]}" peer.js named "$app"
   expect 0 "" timeout 120 "${deno[@]}" peer.js named "$app"
-  passed "queues and named pools in both"
+  expect 0 "all arrived" timeout 120 "${bun[@]}" patterns.js "$app"
+  expect 0 "all arrived" timeout 120 "${deno[@]}" patterns.js "$app"
+  passed "queues, named pools, worker pools and topics in both"
 }
 
 in_loaders() {
@@ -119,7 +121,7 @@ from_tarball() {
   PATH=$tools/node-${nodes[0]}/bin:$PATH CXX=/no/compiler install_in tarball --engine-strict "$tarball"
   demo npx --no effect-ipc
   passed "a tarball, with no compiler, and with --engine-strict on Node ${nodes[0]}"
-  cp "$root"/test/hosts/programs/{peer,traffic,jest}.js .
+  cp "$root"/test/hosts/programs/{peer,traffic,jest,patterns}.js .
 
   expect 0 "" node "$tools/publint/src/cli.js" --strict "$tarball"
   # The package is ESM with an exports map. attw's own profile for that still fails on node10's inner imports.

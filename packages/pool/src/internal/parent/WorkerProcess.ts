@@ -50,7 +50,8 @@ export class WorkerProcess {
     this.socket = socket ?? (child.stdio[SOCKET_FD] as Duplex)
     this.tally = tally
     this.#child = child
-    const tallySocket = child.stdio[TALLY_FD] as Readable | null
+    // Deno has no entry for an inherited descriptor.
+    const tallySocket = (child.stdio[TALLY_FD] ?? null) as Readable | null
     tally.listen(tallySocket)
     this.#pipes = [child.stdout, child.stderr, tallySocket].filter((pipe) => pipe !== null)
     for (const pipe of this.#pipes) pipe.on("error", constVoid)
