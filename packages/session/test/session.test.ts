@@ -280,7 +280,8 @@ describe("A session", () => {
     Effect.gen(function* () {
       const { client, server } = yield* sessionPair()
       yield* Effect.scoped(StructuredChannel.make(yield* client.channel, Body))
-      assert.strictEqual(yield* tagOf((yield* server.channel).receive), "ReceivesFinishedCannotReceive")
+      const theirs = yield* StructuredChannel.make(yield* server.channel, Body)
+      assert.strictEqual(yield* tagOf(theirs.receive), "ReceivesFinishedCannotReceive")
       yield* assertJoined(yield* client.openChannel(), (yield* nextChannel(server)).channel)
     }),
   )
