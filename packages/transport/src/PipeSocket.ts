@@ -14,10 +14,15 @@ import { nicknamed, openAs } from "./internal/pipe/nickname.ts"
 import { invalid, settingsOf } from "./internal/pipe/options.ts"
 import { makeBlobPipe } from "./internal/pipe/Port.ts"
 import { openByteStream } from "./internal/stream/effectSocket.ts"
+import { socketOver } from "./internal/stream/socketOverPipe.ts"
 import { openStreamPort } from "./internal/stream/streamPort.ts"
 import type { BlobPipe, Options } from "./Pipe.ts"
 
-const adapter = loadOnUse("effect/socket", () => import("./internal/stream/socketOverPipe.ts"))
+const loadSockets = loadOnUse(
+  "effect/socket",
+  () => import("effect/socket/Socket"),
+  () => import.meta.resolve("effect/socket/Socket"),
+)
 
 /**
  * A stream of bytes over any pipe, which stays in its own Scope. A write larger than a blob is
@@ -38,7 +43,9 @@ const adapter = loadOnUse("effect/socket", () => import("./internal/stream/socke
 export const make = (pipe: BlobPipe): Effect.Effect<Socket.Socket, TransportError.InvalidArgument> =>
   Effect.suspend(() => {
     const problem = problemWithPipe(pipe)
-    return problem === undefined ? Effect.map(adapter, ({ socketOver }) => socketOver(pipe)) : invalid("pipe", problem)
+    return problem === undefined
+      ? Effect.map(loadSockets, (sockets) => socketOver(sockets, pipe))
+      : invalid("pipe", problem)
   })
 
 /**

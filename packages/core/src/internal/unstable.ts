@@ -1,10 +1,17 @@
 import * as Effect from "effect/Effect"
+import { createRequire } from "node:module"
+import { fileURLToPath } from "node:url"
 
 /**
- * Loads, on first use, a module of ours that imports a part of Effect which is marked unstable. A release of Effect
- * that changes the part then breaks what uses it, and not the import of this package.
+ * Loads, on first use, a part of Effect which is marked unstable, or a module of ours that imports one. A release of
+ * Effect that changes the part then breaks what uses it, and not the import of this package. With `resolve`, which
+ * gives the module's URL, the first use also works under `Effect.runSync`.
  */
-export const loadOnUse = <Module>(part: string, load: () => Promise<Module>): Effect.Effect<Module> => {
+export const loadOnUse = <Module>(
+  part: string,
+  load: () => Promise<Module>,
+  resolve?: () => string,
+): Effect.Effect<Module> => {
   let loaded: Module | undefined
   const failed = (cause: unknown): never => {
     const remedy = "Install a version of effect that is within effect-ipc's peerDependencies"
@@ -13,5 +20,11 @@ export const loadOnUse = <Module>(part: string, load: () => Promise<Module>): Ef
     })
   }
   const first = Effect.promise(async () => (loaded = await load().catch(failed)))
-  return Effect.suspend(() => (loaded === undefined ? first : Effect.succeed(loaded)))
+  return Effect.withFiber(({ cache }) => {
+    if (loaded === undefined && resolve !== undefined && cache.scheduler.executionMode === "sync") {
+      const url = resolve()
+      loaded = createRequire(url)(fileURLToPath(url)) as Module
+    }
+    return loaded === undefined ? first : Effect.succeed(loaded)
+  })
 }

@@ -1,8 +1,8 @@
-// Needs `effect/socket`, which Effect marks as unstable. PipeSocket loads this module on first use.
+// Effect marks `effect/socket` as unstable, so PipeSocket loads it on first use and passes it in.
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Pull from "effect/Pull"
-import * as Socket from "effect/socket/Socket"
+import type * as Socket from "effect/socket/Socket"
 import * as Stream from "effect/Stream"
 import type { BlobPipe } from "../../Pipe.ts"
 import { type Outlet, whenReady } from "../pipe/Outlet.ts"
@@ -10,22 +10,27 @@ import { outletOf } from "../pipe/portsOf.ts"
 import { shouldYield, spend } from "../pipe/turn.ts"
 import { NORMAL_CLOSE } from "./effectSocket.ts"
 
-const failure = (reason: Socket.SocketErrorReason): Socket.SocketError => new Socket.SocketError({ reason })
-const closed = (): Socket.SocketError => failure(new Socket.SocketCloseError({ code: NORMAL_CLOSE }))
+type Sockets = typeof Socket
 
-const readerOf = (pipe: BlobPipe): Socket.Socket["reader"] =>
+const failure = (sockets: Sockets, reason: Socket.SocketErrorReason): Socket.SocketError =>
+  new sockets.SocketError({ reason })
+const closed = (sockets: Sockets): Socket.SocketError =>
+  failure(sockets, new sockets.SocketCloseError({ code: NORMAL_CLOSE }))
+
+const readerOf = (sockets: Sockets, pipe: BlobPipe): Socket.Socket["reader"] =>
   Effect.gen(function* () {
     const blobs = yield* Stream.toPull(
-      Stream.mapError(pipe.blobs, (cause) => failure(new Socket.SocketReadError({ cause }))),
+      Stream.mapError(pipe.blobs, (cause) => failure(sockets, new sockets.SocketReadError({ cause }))),
     )
     const released = yield* Deferred.make<never, Socket.SocketError>()
-    yield* Effect.addFinalizer(() => Deferred.fail(released, closed()))
-    const pull = Pull.catchDone(blobs, () => Effect.fail(closed()))
-    return { pull: Effect.raceFirst(Deferred.await(released), pull), upgrade: Socket.SocketUpgradeError.unsupported }
+    yield* Effect.addFinalizer(() => Deferred.fail(released, closed(sockets)))
+    const pull = Pull.catchDone(blobs, () => Effect.fail(closed(sockets)))
+    return { pull: Effect.raceFirst(Deferred.await(released), pull), upgrade: sockets.SocketUpgradeError.unsupported }
   })
 
 /** Never suspends between two blobs, so a write goes whole or not at all. */
 const writeNow = (
+  sockets: Sockets,
   outlet: Outlet,
   chunks: ReadonlyArray<Uint8Array | string>,
 ): Effect.Effect<void, Socket.SocketError> => {
@@ -38,17 +43,20 @@ const writeNow = (
   }
   outlet.flush()
   const cause = refusal ?? outlet.failure
-  if (cause !== undefined) return Effect.fail(failure(new Socket.SocketWriteError({ cause })))
+  if (cause !== undefined) return Effect.fail(failure(sockets, new sockets.SocketWriteError({ cause })))
   return shouldYield() ? Effect.yieldNow : Effect.void
 }
 
-const writerOf = (outlet: Outlet): Socket.Socket["writer"] => {
+const writerOf = (sockets: Sockets, outlet: Outlet): Socket.Socket["writer"] => {
   const end = Effect.sync(() => outlet.end())
   const writeAll: Socket.Writer["writeAll"] = (chunks) =>
-    Effect.suspend(() => whenReady(outlet, () => writeNow(outlet, chunks)))
-  const write: Socket.Writer["write"] = (chunk) => (Socket.isCloseEvent(chunk) ? end : writeAll([chunk]))
+    Effect.suspend(() => whenReady(outlet, () => writeNow(sockets, outlet, chunks)))
+  const write: Socket.Writer["write"] = (chunk) => (sockets.isCloseEvent(chunk) ? end : writeAll([chunk]))
   return Effect.acquireRelease(Effect.succeed({ write, writeAll }), () => end)
 }
 
-export const socketOver = (pipe: BlobPipe): Socket.Socket =>
-  Socket.make({ reader: readerOf(pipe), writer: Effect.flatMap(outletOf(pipe), writerOf) })
+export const socketOver = (sockets: Sockets, pipe: BlobPipe): Socket.Socket =>
+  sockets.make({
+    reader: readerOf(sockets, pipe),
+    writer: Effect.flatMap(outletOf(pipe), (outlet) => writerOf(sockets, outlet)),
+  })
