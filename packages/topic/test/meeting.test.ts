@@ -1,5 +1,5 @@
 import { expect, it } from "@effect/vitest"
-import { Effect, Fiber, Schema } from "effect"
+import { Effect, Fiber, Schema, type Scope } from "effect"
 import { Capnp } from "#capnp"
 import { Topic } from "../src/index.ts"
 import { readdirSync, rmSync, statSync } from "node:fs"
@@ -107,7 +107,7 @@ it.live("socket files have the mode of their permissions, and nothing is left", 
 
 it.live("a wrong name, type or option is refused by name", () =>
   Effect.gen(function* () {
-    const fieldOf = (open: Effect.Effect<unknown, Topic.OpenError, any>) =>
+    const fieldOf = (open: Effect.Effect<unknown, Topic.OpenError, Scope.Scope>) =>
       Effect.map(Effect.flip(open), (error) => error._tag === "InvalidConfiguration" && error.field)
     for (const name of ["", "../up", "a b", "a@b", "x".repeat(101)]) {
       expect(yield* fieldOf(Topic.publisher(name, Scan))).toBe("name")

@@ -14,9 +14,9 @@ export interface Numbered<Segment> {
 }
 
 /** Reads or writes all of `bytes`, which one call may not. */
-const transfer = (call: typeof native.readAt, fd: number, bytes: Uint8Array, position: number): boolean => {
+const transfer = (call: "readAt" | "writeAt", fd: number, bytes: Uint8Array, position: number): boolean => {
   for (let done = 0; done < bytes.length;) {
-    const count = call(fd, bytes.subarray(done), position + done)
+    const count = native[call](fd, bytes.subarray(done), position + done)
     if (count <= 0) return false
     done += count
   }
@@ -34,7 +34,7 @@ export const writeParting = (messages: ReadonlyArray<Numbered<Uint8Array>>): num
   if (fd < 0) return undefined
   let position = 0
   for (const piece of [MAGIC, ...pieces]) {
-    if (!transfer(native.writeAt, fd, piece, position)) return void native.close(fd)
+    if (!transfer("writeAt", fd, piece, position)) return void native.close(fd)
     position += piece.length
   }
   return fd
@@ -45,7 +45,7 @@ export function* readParting(fd: number): Generator<Numbered<Region>> {
   const size = native.fileSize(fd)
   const read = (position: number, length: number): Buffer | undefined => {
     const bytes = position + length <= size ? Buffer.allocUnsafeSlow(length) : undefined
-    return bytes && transfer(native.readAt, fd, bytes, position) ? bytes : undefined
+    return bytes && transfer("readAt", fd, bytes, position) ? bytes : undefined
   }
   /** Each look at its table tells more of its size. */
   const readFrame = (position: number): Buffer | undefined => {
