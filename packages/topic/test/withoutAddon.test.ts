@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
 import { MiB } from "./support/scans.ts"
-import { run, stage } from "./support/stage.ts"
+import { run, stage, until } from "./support/stage.ts"
 
 const none = ["--no-addons"]
 
@@ -29,17 +29,19 @@ describe.each([
     }),
   )
 
-  it.live("a stopped sliding subscriber holds nobody back, and counts what it missed", () =>
+  it.live("stopped subscribers hold nobody back, and go on with the right messages", () =>
     Effect.gen(function* () {
       const topic = yield* stage
-      const scans = yield* topic.remoteSubscriber({ strategy: "sliding", capacity: 2 }, flags.subscriber)
-      yield* scans.kill("SIGSTOP")
+      const stopped = (strategy: "sliding" | "dropping") =>
+        Effect.tap(topic.remoteSubscriber({ strategy, capacity: 2 }, flags.subscriber), ({ kill }) => kill("SIGSTOP"))
+      const [sliding, dropping] = yield* Effect.all([stopped("sliding"), stopped("dropping")], { concurrency: 2 })
       const out = yield* topic.remotePublisher({}, flags.publisher)
       yield* out.call("publish", 1, 5000, 1000)
-      yield* scans.kill("SIGCONT")
-      const all = yield* scans.call("receiveUpTo", 5000)
-      expect(all.reduce((sum, [, missed]) => sum + missed + 1, 0)).toBe(5000)
-      expect(all.length).toBeLessThan(1000)
+      yield* sliding.kill("SIGCONT")
+      expect(yield* sliding.call("receive", 2)).toEqual(run(4999, 5000, 4998))
+      yield* Effect.andThen(dropping.kill("SIGCONT"), out.call("close"))
+      expect(yield* dropping.call("receive", 2)).toEqual(run(1, 2))
+      yield* until(Effect.map(dropping.call("missed"), (missed) => missed === 4998))
     }),
   )
 })

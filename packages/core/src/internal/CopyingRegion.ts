@@ -24,6 +24,10 @@ export class CopyingRegion implements Region {
   }
 
   view<View>(type: ViewConstructor<View>, offset: number, count: number): View {
+    // V8 keeps a tiny array in its heap until its `buffer` is asked for, which takes several times as long as the copy.
+    if ((type as unknown) === Uint8Array && count < LEAST_REMEMBERED_BYTES) {
+      return new Uint8Array(this.data.buffer, offset, count).slice() as View
+    }
     return new type(this.bufferAt(offset, count * type.BYTES_PER_ELEMENT), 0, count)
   }
 

@@ -19,11 +19,6 @@ export class Backlog<A extends { readonly byteLength: number }> extends Fifo<A> 
     return this.size > this.#limits.capacity || (this.size > 1 && this.#bytes > this.#limits.capacityBytes)
   }
 
-  hasRoomFor(byteLength: number): boolean {
-    const { capacity, capacityBytes } = this.#limits
-    return this.size === 0 || (this.size < capacity && this.#bytes + byteLength <= capacityBytes)
-  }
-
   override push(item: A): void {
     this.#bytes += item.byteLength
     super.push(item)

@@ -5,6 +5,7 @@ import type { SubscriberInfo } from "../Topic.ts"
 
 export const POSITION = 16
 export const LENDING_RECORD = 17
+export const ARRIVED = 18
 export const { HEADER_BYTES } = FastFrames
 /** Of the lending records. */
 export const LENDING_VERSION = 2
@@ -27,8 +28,8 @@ export const numberMessage = (frame: Uint8Array, number: number): void => {
   for (let index = 0; index < HEADER_BYTES; index++) frame[index] = header[index]!
 }
 
-export const writePosition = (outlet: Outlet, position: number): void => {
-  FastFrames.setHeader(headerData, POSITION, position)
+export const writeNumber = (outlet: Outlet, type: typeof POSITION | typeof ARRIVED, number: number): void => {
+  FastFrames.setHeader(headerData, type, number)
   outlet.write(header, 0, HEADER_BYTES)
 }
 

@@ -18,12 +18,6 @@ const commands = {
   publish: (from: number, to: number, size: number) =>
     Effect.forEach(range(from, to), (n) => publisher.publish(scan(n, size)), { discard: true }),
   receive: (count: number) => Effect.replicateEffect(Effect.flatMap(subscriber.receive, seenAndReleased), count),
-  /** Every message up to that number. */
-  receiveUpTo: Effect.fnUntraced(function* (last: number) {
-    const all: Array<[number, number]> = []
-    while (all.at(-1)?.[0] !== last) all.push(yield* Effect.flatMap(subscriber.receive, seenAndReleased))
-    return all
-  }),
   latest: () => Effect.flatMap(subscriber.latest, seenAndReleased),
   missed: () => subscriber.missed,
   close: () => Scope.close(scope, Exit.void),

@@ -29,11 +29,20 @@ const partsOf = ({ builder }: Draft, first: number): Array<Part> =>
     length: builder.used(first + index),
   }))
 
+/** Messages are often of one size, and making a view costs as much as writing a small one. */
+let lastView = { of: staging as Uint8Array, frame: staging as Uint8Array }
+
+const startOf = (bytes: Uint8Array, length: number): Uint8Array => {
+  if (lastView.of !== bytes || lastView.frame.length !== length)
+    lastView = { of: bytes, frame: bytes.subarray(0, length) }
+  return lastView.frame
+}
+
 const frameOf = (draft: Draft, inlineBytes: number): Uint8Array => {
-  if (draft instanceof ScratchDraft) return draft.bytes.subarray(0, HEADER_BYTES + inlineBytes)
+  if (draft instanceof ScratchDraft) return startOf(draft.bytes, HEADER_BYTES + inlineBytes)
   const { bytes, start } = draft.builder.region(0)
   staging.set(bytes.subarray(start, start + inlineBytes), HEADER_BYTES)
-  return staging.subarray(0, HEADER_BYTES + inlineBytes)
+  return startOf(staging, HEADER_BYTES + inlineBytes)
 }
 
 /** One message, written once for all subscribers. */

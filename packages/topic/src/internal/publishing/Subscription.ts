@@ -6,11 +6,14 @@ import { Backlog } from "../Backlog.ts"
 import { writeParting } from "../parting.ts"
 import type { Terms } from "../settings.ts"
 import * as Wire from "../wire.ts"
+import { Outstanding } from "./Outstanding.ts"
 import type { Publication } from "./Publication.ts"
 
 const MAX_FRAMES_PER_LOOK = 16_384
 /** So that the ring of a sliding subscriber that has stopped stands for 16 MiB of lent memory, or five larger messages. */
 const SLIDING_WEIGHT = 16
+/** A socket shows no count, so word of newer messages has to fit in it, and in one read of it, behind those on their way. */
+const SLIDING_SOCKET_LIMITS = { capacity: 128, capacityBytes: 32 * 1024 }
 
 export interface SubscriptionConfig {
   readonly port: Port
@@ -36,7 +39,9 @@ export class Subscription implements RecordCarrier {
   /** For it, and not yet in its pipe. */
   readonly #held: Backlog<Publication>
   /** For it, and not known to have been taken. A sliding subscriber makes room by itself, and so has none. */
-  readonly #untaken: Backlog<{ readonly number: number; readonly byteLength: number }>
+  readonly #untaken: Outstanding
+  /** Only for a sliding subscriber with no ring. */
+  readonly #onTheirWay: Outstanding | undefined
   #published: number
   /** It has taken or skipped every message up to this one. */
   #position: number
@@ -54,7 +59,8 @@ export class Subscription implements RecordCarrier {
     const rules = { announce: FastFrames.announce, mayCopy: true, countsLoans: false, weight }
     this.#writer = new PartWriter(this.#records?.lending, rules)
     this.#held = new Backlog(terms)
-    this.#untaken = new Backlog(terms)
+    this.#untaken = new Outstanding(terms)
+    this.#onTheirWay = terms.strategy === "sliding" && !isRing ? new Outstanding(SLIDING_SOCKET_LIMITS) : undefined
     this.#published = this.#position = start
     inlet.consumer = outlet.onRoom = () => this.#attend()
     inlet.spin.sleep()
@@ -117,8 +123,8 @@ export class Subscription implements RecordCarrier {
       outlet.flush()
       if (parting !== undefined) outlet.partWith(parting)
     } else {
+      this.#tellOfNewer()
       for (const publication of this.#held.toArray()) this.#write(publication)
-      if (this.#strategy === "dropping") Wire.writePosition(outlet, this.#published)
       outlet.flush()
     }
     this.#letGo()
@@ -128,13 +134,18 @@ export class Subscription implements RecordCarrier {
     const held = this.#held
     this.#count(publication)
     if (this.#writeHeld() && this.#hasRoomFor(publication)) return this.#write(publication)
+    if (held.size === 0 && this.#onTheirWay !== undefined) this.#tellOfNewer()
     held.push(publication.hold())
     if (this.#strategy === "sliding") while (held.isOverfull) held.shift().release()
   }
 
+  #tellOfNewer(): void {
+    if (this.#strategy !== "suspend") Wire.writeNumber(this.#outlet, Wire.POSITION, this.#published)
+  }
+
   #count({ byteLength, number }: Publication): void {
     this.#published = number
-    if (this.#strategy !== "sliding") this.#untaken.push({ number, byteLength })
+    if (this.#strategy !== "sliding") this.#untaken.add(number, byteLength)
   }
 
   #hasCapacityFor({ byteLength }: Publication): boolean {
@@ -144,15 +155,16 @@ export class Subscription implements RecordCarrier {
   }
 
   /** Pools are announced only while there is room, or those of a stopped subscriber would pile up. */
-  #hasRoomFor({ parts, room }: Publication): boolean {
-    if (!this.#outlet.hasRoomFor(room)) return false
+  #hasRoomFor({ byteLength, parts, room }: Publication): boolean {
+    if (this.#onTheirWay?.hasRoomFor(byteLength) === false || !this.#outlet.hasRoomFor(room)) return false
     if (parts.length === 0) return true
     for (const { region } of parts) if (this.#writer.canLend(region)) this.#records!.lending.presumeAccepted(region)
     return this.#outlet.hasRoomFor(room)
   }
 
-  #write({ frame, parts }: Publication): void {
+  #write({ byteLength, frame, number, parts }: Publication): void {
     const outlet = this.#outlet
+    this.#onTheirWay?.add(number, byteLength)
     for (let index = 0; index < parts.length; index++) {
       this.#writer.write(outlet, parts[index]!.region, parts[index]!.length, false)
     }
@@ -164,6 +176,7 @@ export class Subscription implements RecordCarrier {
   #writeHeld(): boolean {
     const held = this.#held
     while (held.size > 0 && this.#hasRoomFor(held.first!)) {
+      if (this.#onTheirWay?.size === 0) this.#tellOfNewer()
       const publication = held.shift()
       this.#write(publication)
       publication.release()
@@ -178,9 +191,8 @@ export class Subscription implements RecordCarrier {
   }
 
   #moveTo(position: number): void {
-    const untaken = this.#untaken
     this.#position = Math.max(this.#position, Math.min(position, this.#published))
-    while (untaken.size > 0 && untaken.first!.number <= this.#position) untaken.shift()
+    this.#untaken.confirmUpTo(this.#position)
   }
 
   /** Returns what is wrong with it, if anything. */
@@ -188,8 +200,9 @@ export class Subscription implements RecordCarrier {
     const type = Wire.typeOfFrame(inlet)
     if (inlet.descriptors !== undefined) return "a subscriber sent a descriptor"
     if (type === Wire.LENDING_RECORD && this.#records !== undefined) return this.#records.take(inlet, Wire.HEADER_BYTES)
-    if (type !== Wire.POSITION) return "a frame is of an unknown type"
-    this.#moveTo(Wire.numberOfFrame(inlet))
+    if (type === Wire.POSITION) this.#moveTo(Wire.numberOfFrame(inlet))
+    else if (type === Wire.ARRIVED) this.#onTheirWay?.confirmUpTo(Wire.numberOfFrame(inlet))
+    else return "a frame is of an unknown type"
     inlet.advance()
     this.#config.onProgress()
     return undefined

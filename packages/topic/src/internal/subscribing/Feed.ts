@@ -66,7 +66,7 @@ export class Feed implements RecordCarrier {
   #unreported = 0
   #unreportedBytes = 0
   #reportTimer: NodeJS.Timeout | undefined = undefined
-  #catchUp: { readonly from: number; readonly to: number; readonly deadline: number } | undefined = undefined
+  #catchUp: { readonly from: number; to: number; readonly deadline: number } | undefined = undefined
 
   constructor(config: FeedConfig) {
     const { greeting, isRing, port, terms } = config
@@ -83,7 +83,7 @@ export class Feed implements RecordCarrier {
     this.#start = this.#published = this.#arrived = this.#taken = greeting.start
     const decoder = new FeedDecoder({ ...config, resource }, records, {
       onMessage: (number, segments, memory) => this.#push(number, segments, memory),
-      onPosition: (number) => void (this.#published = Math.max(this.#published, number)),
+      onPosition: (number) => this.#hearOfNewer(number),
     })
     this.#receiver = new MessageReceiver(inlet, decoder)
     inlet.onParting = (fd) => this.#takeParting(fd)
@@ -106,13 +106,20 @@ export class Feed implements RecordCarrier {
     // First, so that a message which it counts and we do not find is one that the publisher holds.
     if (this.#strategy === "sliding") this.#lookAtPublisher()
     if (!inlet.peek()) return
+    const isSlidingSocket = this.#strategy === "sliding" && !this.#config.isRing
+    const arrivedBefore = this.#arrived
     try {
       this.#receiver.beginLook(looks)
       this.#receiver.next()
+      // Word of newer messages may be in the socket, behind what one read took.
+      if (isSlidingSocket && inlet.poll()) this.#receiver.next()
     } catch (thrown) {
       const detail = (thrown as Error).message
       inlet.fail(new TransportError.ProtocolViolation({ resource: inlet.resource, detail }))
     }
+    if (!isSlidingSocket || this.#arrived === arrivedBefore) return
+    Wire.writeNumber(this.#outlet, Wire.ARRIVED, this.#arrived)
+    this.#report()
   }
 
   /** Whether its first message is not among the publisher's last `count`, and those are worth waiting for. */
@@ -173,6 +180,11 @@ export class Feed implements RecordCarrier {
     clearTimeout(this.#reportTimer)
   }
 
+  #hearOfNewer(published: number): void {
+    this.#published = Math.max(this.#published, published)
+    if (this.#catchUp?.from === this.#arrived) this.#catchUp.to = this.#published
+  }
+
   #lookAtPublisher(): void {
     if (this.#strategy === "suspend") return
     this.#published = Wire.shownPosition(this.inlet, this.#start, Math.max(this.#published, this.#arrived))
@@ -210,7 +222,7 @@ export class Feed implements RecordCarrier {
     const hasMadeRoom = 2 * this.#unreported >= capacity || 2 * this.#unreportedBytes >= capacityBytes
     // A ring has shown the position already, and only a publisher that waits needs waking.
     if (this.#strategy !== "suspend" && this.#config.isRing) return queued
-    if (hasMadeRoom) this.#report()
+    if (hasMadeRoom && this.#strategy !== "sliding") this.#report()
     else this.#reportSoon()
     return queued
   }
@@ -229,7 +241,7 @@ export class Feed implements RecordCarrier {
   }
 
   #report(): void {
-    if (this.#unreported > 0) Wire.writePosition(this.#outlet, this.#position)
+    if (this.#unreported > 0) Wire.writeNumber(this.#outlet, Wire.POSITION, this.#position)
     this.#unreported = this.#unreportedBytes = 0
     this.#outlet.flush()
   }
