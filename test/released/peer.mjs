@@ -1,13 +1,19 @@
-// One side of a conversation, written against the released API alone. It prints what it saw as lines of JSON.
+// One side of a conversation, which runs with the released package and with ours. It prints what it saw as lines of JSON.
 import { Effect, Layer, Schema } from "effect"
 import { Rpc, RpcClient, RpcGroup, RpcServer } from "effect/rpc"
+import * as library from "effect-ipc"
 import { Capnp, IpcRpc, Session, SessionServer, StructuredChannel } from "effect-ipc"
 
 const [role, json] = process.argv.slice(2)
 const { apps, sizes } = JSON.parse(json)
 const rpcOf = (app) => ({ ...app, name: `${app.name}r` })
 const print = (value) => Effect.sync(() => console.log(JSON.stringify(value)))
-const filled = (size, byte) => new Uint8Array(size).fill(byte)
+// Where there are shared arrays, some of ours are a part of one, and must reach a released peer as any other does.
+const allocate = (size, isShared) =>
+  isShared && "SharedArray" in library
+    ? library.SharedArray.make(Uint8Array, size + 3).subarray(3)
+    : new Uint8Array(size)
+const filled = (size, byte) => allocate(size, byte % 3 === 0).fill(byte)
 const isFilled = (bytes, size, byte) => Buffer.from(filled(size, byte)).equals(bytes)
 const plusOne = (bytes) => filled(bytes.length, isFilled(bytes, bytes.length, bytes[0]) ? bytes[0] + 1 : 0)
 
