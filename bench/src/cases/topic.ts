@@ -32,10 +32,16 @@ export const subscriber: Peer = Effect.fnUntraced(function* (ready, name = "") {
   const done = yield* Topic.publisher(`${name}/done`, Done)
   yield* ready
   let count = 0
-  yield* Stream.runForEach(payloads.messages, ({ body, missed, release }) => {
-    check(missed === 0, "loss")
-    count++
-    if (!isLast(body.bytes)) return release
+  yield* Stream.runForEachArray(payloads.messages, (chunk) => {
+    let isOver = false
+    for (const { body, missed } of chunk) {
+      check(missed === 0, "loss")
+      isOver = isLast(body.bytes)
+    }
+    count += chunk.length
+    // Only a chunk's last message can be a large one.
+    const { release } = chunk.at(-1)!
+    if (!isOver) return release
     const report = { count }
     count = 0
     return Effect.andThen(release, done.publish(report))

@@ -2,6 +2,7 @@ import { expect, it } from "@effect/vitest"
 import { Effect, Fiber, References, Stream } from "effect"
 import { Arena } from "#shm"
 import { StructuredChannel } from "#transport"
+import { readFileSync } from "node:fs"
 import { census } from "#shm/internal"
 import { isWhole, MiB, range, Scan, scan, seen } from "./support/scans.ts"
 import { run, stage, until } from "./support/stage.ts"
@@ -77,6 +78,22 @@ it.live("latest waits for a first message, and then gives the last again, releas
     yield* out.publishAll(2, 5)
     expect(seen(yield* scans.latest)).toEqual([5, 3])
     yield* until(Effect.sync(() => arenaBytes() === 0))
+  }),
+)
+
+it.live("latest outlives a publisher, and keeps none of its memory", () =>
+  Effect.gen(function* () {
+    const topic = yield* stage
+    const scans = yield* topic.subscriber()
+    const pools = () => readFileSync("/proc/self/maps", "utf8").match(/effect-ipc-arena/g)?.length ?? 0
+    const noPools = until(Effect.map(Effect.sync(globalThis.gc!), () => pools() === 0))
+    yield* noPools
+    const killed = yield* topic.remotePublisher()
+    yield* killed.call("publish", 1, 1, MiB)
+    yield* Effect.flatMap(scans.latest, ({ release }) => release)
+    expect(pools()).toBeGreaterThan(0)
+    yield* Effect.andThen(killed.kill(), noPools)
+    expect(seen(yield* scans.latest)).toEqual([1, 0])
   }),
 )
 

@@ -11,6 +11,12 @@ let subscriber: Topic.Subscriber<typeof Scan>
 const seenAndReleased = (message: Message) => Effect.as(message.release, seen(message))
 
 const commands = {
+  become: (uid: number, gid: number) =>
+    Effect.sync(() => {
+      process.setgroups!([])
+      process.setgid!(gid)
+      process.setuid!(uid)
+    }),
   publisher: (name: string, options: Topic.PublisherOptions) =>
     Effect.map(Topic.publisher(name, Scan, options), (opened) => void (publisher = opened)),
   subscriber: (name: string, options: Topic.SubscriberOptions) =>
@@ -18,6 +24,7 @@ const commands = {
   publish: (from: number, to: number, size: number) =>
     Effect.forEach(range(from, to), (n) => publisher.publish(scan(n, size)), { discard: true }),
   receive: (count: number) => Effect.replicateEffect(Effect.flatMap(subscriber.receive, seenAndReleased), count),
+  subscribers: () => publisher.subscribers,
   latest: () => Effect.flatMap(subscriber.latest, seenAndReleased),
   missed: () => subscriber.missed,
   close: () => Scope.close(scope, Exit.void),

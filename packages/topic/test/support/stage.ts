@@ -9,7 +9,7 @@ import { range, Scan, scan, seen } from "./scans.ts"
 
 let bundled: Promise<string> | undefined
 
-const startMember = Effect.fnUntraced(function* (flags: ReadonlyArray<string>) {
+export const startMember = Effect.fnUntraced(function* (flags: ReadonlyArray<string>) {
   const script = yield* Effect.promise(() => (bundled ??= bundle(fileURLToPath(new URL("member.ts", import.meta.url)))))
   const child = yield* start(process.execPath, [...flags, script], { env: childEnvironment })
   const call = <Name extends keyof Commands>(name: Name, ...args: Parameters<Commands[Name]>) =>

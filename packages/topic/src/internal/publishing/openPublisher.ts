@@ -76,8 +76,9 @@ export const openPublisher = Effect.fnUntraced(function* <T extends Capnp.Any>(
   )
 
   const draftOf = (content: unknown): Messages.Draft => {
-    if (content instanceof Messages.Built && liesIn(content.draft, arena)) return content.draft.hold()
-    const reader = readerOf(content)
+    const isPlain = (content as object | undefined)?.constructor === Object
+    if (!isPlain && content instanceof Messages.Built && liesIn(content.draft, arena)) return content.draft.hold()
+    const reader = isPlain ? undefined : readerOf(content)
     return scratch.take(source).fill((builder) => {
       if (reader === undefined) writeRoot(type!, builder, content as Capnp.Init<T>)
       else copyMessage(reader, builder)

@@ -138,6 +138,7 @@ export class Inbox<T extends Capnp.Any> implements Recipient<T> {
   #dropIfSpent(feed: Feed): void {
     if (!feed.hasEnded || feed.queue.size > 0 || !this.#feeds.includes(feed)) return
     this.#carried += feed.rest
+    this.#newest.partFrom(feed.source)
     this.#feeds = this.#feeds.filter((other) => other !== feed)
   }
 

@@ -1,7 +1,12 @@
 import type { Capnp } from "#capnp"
 import { Detour, orUndefined } from "#core/internal"
+import { copyOfPart } from "#transport/internal"
 import * as Effect from "effect/Effect"
 import { Delivered, type Recipient, type Unreadable } from "./Delivered.ts"
+import type { Source } from "./Feed.ts"
+
+/** A larger one is worth the pool that it pins. */
+const MAX_COPIED_BYTES = 16 * 2 ** 20
 
 /** The last message that a subscriber took, or why it could not be read. `latest` gives it again. */
 export class Newest<T extends Capnp.Any> {
@@ -36,6 +41,15 @@ export class Newest<T extends Capnp.Any> {
     this.#spare?.handOver(last.missed)
     this.#spare = undefined
     return last
+  }
+
+  /** For a publisher that has gone, so that its last message does not keep a whole pool for good. */
+  partFrom(source: Source): void {
+    const last = this.#last
+    if (!(last instanceof Delivered) || last.source !== source) return
+    if (last.memory?.hasEnded !== false || last.byteLength > MAX_COPIED_BYTES) return
+    const content = { number: last.sequence, segments: last.reader.regions.map(copyOfPart), memory: undefined }
+    this.set(orUndefined(() => new Delivered(this.#recipient, source, content).handOver(last.missed)))
   }
 
   /** For a message that is about to be released. */

@@ -2,7 +2,7 @@ import type { Capnp } from "#capnp"
 import { attempt, disagreementsWith, encodeDescription, resolveLimits } from "#capnp/internal"
 import { type SystemError, TransportError } from "#core"
 import { allOrNothing, pause, Waiters, within } from "#core/internal"
-import { checking } from "#session/internal"
+import { checking, isAlive } from "#session/internal"
 import { Holdings } from "#shm/internal"
 import { closeDescriptors, openRingPort, type Port, ringsAreSupported } from "#transport/internal"
 import * as Effect from "effect/Effect"
@@ -20,7 +20,7 @@ import type { Delivered } from "./Delivered.ts"
 import { Feed } from "./Feed.ts"
 import { Inbox } from "./Inbox.ts"
 
-/** A publisher that answers without greeting us was short of something, such as descriptors. */
+/** A publisher that lives and has not greeted us was short of something, such as descriptors. */
 const ASK_AGAIN_MILLIS = 250
 const WARN_AFTER_MILLIS = 5000
 
@@ -114,7 +114,8 @@ export const openSubscriber = Effect.fnUntraced(function* <T extends Capnp.Any>(
       step: () => {},
     })
     const asking = Effect.gen(function* () {
-      while ((yield* inquire(publisher)) !== undefined) yield* pause(ASK_AGAIN_MILLIS)
+      const lives = Effect.orElseSucceed(isAlive(publisher.path), () => false)
+      while ((yield* inquire(publisher)) !== undefined || (yield* lives)) yield* pause(ASK_AGAIN_MILLIS)
     })
     const warning = warn(`${resource} is waiting for the publisher with pid ${publisher.pid}, which is busy or stopped`)
     if (isServing()) return

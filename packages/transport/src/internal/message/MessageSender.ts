@@ -29,6 +29,10 @@ export interface Waiting<E> {
   onOutcome: ((outcome: Outcome<E>) => void) | undefined
 }
 
+/** Nearly every send has gone at once, which is quicker to see than that it is an Exit. */
+const isOutcome = (result: unknown): result is Exit.Exit<unknown, unknown> =>
+  result === Exit.void || Exit.isExit(result)
+
 /**
  * Sends the messages of one channel, each whole or not at all, in the order in which they were posted. One that cannot
  * go at once waits in a line, which moves by itself, so that no fiber can hold up the others by being slow to run.
@@ -59,7 +63,7 @@ export class MessageSender<E> {
     watcher.tidy()
     const isFirst = this.#line.size === 0
     const obstacle = isFirst && !giveWay ? this.#attempt(message) : Effect.yieldNow
-    if (Exit.isExit(obstacle)) {
+    if (isOutcome(obstacle)) {
       message.release()
       return obstacle as Outcome<E>
     }
@@ -73,7 +77,7 @@ export class MessageSender<E> {
   /** `post`, with an Effect for the outcome. If that is interrupted, a message that is still in line is not sent. */
   send(message: Outgoing<E>, giveWay: boolean): Effect.Effect<void, E | SendError> {
     const posted = this.post(message, giveWay)
-    if (Exit.isExit(posted)) return posted as Outcome<E>
+    if (isOutcome(posted)) return posted as Outcome<E>
     const withdraw = Effect.sync(() => void this.withdraw(posted))
     const outcome = Effect.callback<void, E | SendError>((resume) => {
       if (this.#isGivingWay) this.#move()

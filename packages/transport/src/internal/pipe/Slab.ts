@@ -5,6 +5,8 @@ import { copyBytes } from "./bytes.ts"
 /** V8 keeps an array this small in its heap. Any larger ArrayBuffer costs over a microsecond. */
 const MAX_HEAP_BYTES = 64
 const MAX_SHARED_BYTES = 4096
+/** Up to here, a loop over words is quicker than making a subarray. */
+const MAX_WORDWISE_BYTES = 160
 /** Slabs double up to this, so that a quiet pipe takes little memory. */
 const MAX_SLAB_BYTES = 32 * 1024
 const FIRST_SLAB_BYTES = 1024
@@ -30,6 +32,7 @@ export class Slab {
   #memory: Memory = noMemory
   #size = 0
   #used = 0
+  #source: { readonly bytes: Uint8Array; readonly data: DataView } | undefined = undefined
 
   /** For a user to keep. */
   blob(from: Uint8Array, start: number, length: number): Uint8Array {
@@ -41,15 +44,31 @@ export class Slab {
   /** For a reader. `from` is no Buffer. */
   region(from: Uint8Array, start: number, length: number): Region {
     if (length > MAX_SHARED_BYTES) return ownRegion(from.slice(start, start + length))
-    const at = this.#copy(from, start, length)
+    const isFewWords = length <= MAX_WORDWISE_BYTES && length % 8 === 0
+    const at = isFewWords ? this.#copyWords(from, start, length) : this.#copy(from, start, length)
     return new CopyingRegion(this.#memory, at, length)
   }
 
   #copy(from: Uint8Array, start: number, length: number): number {
+    const at = this.#take(length)
+    copyBytes(this.#memory.bytes, at, from, start, start + length)
+    return at
+  }
+
+  #copyWords(from: Uint8Array, start: number, length: number): number {
+    if (this.#source?.bytes !== from) this.#source = { bytes: from, data: new DataView(from.buffer, from.byteOffset) }
+    const at = this.#take(length)
+    const source = this.#source.data
+    const { data } = this.#memory
+    for (let index = 0; index < length; index += 4)
+      data.setInt32(at + index, source.getInt32(start + index, true), true)
+    return at
+  }
+
+  #take(length: number): number {
     if (this.#used + length > this.#size) this.#renew(length)
     const at = this.#used
     this.#used += (length + 7) & ~7
-    copyBytes(this.#memory.bytes, at, from, start, start + length)
     return at
   }
 
