@@ -19,7 +19,7 @@ const handlers = Jobs.toLayer(
       yield* note("broken")
       return yield* Effect.fail(new Error("the database is away"))
     }
-    if (existsSync(`${JOURNAL}.hung`)) return yield* Effect.never
+    if (existsSync(`${JOURNAL}.hung`)) yield* Effect.sleep("1 hour")
     if (existsSync(`${JOURNAL}.frail`)) {
       yield* note("frail")
       setTimeout(() => process.exit(9), 150)
