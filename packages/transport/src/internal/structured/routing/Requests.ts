@@ -20,6 +20,7 @@ import { shouldYield } from "../../pipe/turn.ts"
 import type { Endpoint } from "../Endpoint.ts"
 import { OutgoingMessage } from "../Outbox.ts"
 import type { Received } from "../Received.ts"
+import { ById } from "./ById.ts"
 import { Mailbox } from "./Mailbox.ts"
 
 type Options<Kind = unknown> = RequestOptions<Kind> | undefined
@@ -41,7 +42,7 @@ const MAX_ABANDONED = 1024
 /** The requests of one channel that await responses. */
 export class Requests<T extends Capnp.Any> {
   readonly #endpoint: Endpoint<T>
-  readonly #awaited = new Map<number, OneOff<T> | Mailbox<T>>()
+  readonly #awaited = new ById<OneOff<T> | Mailbox<T>>()
   readonly #abandoned = new Set<number>()
 
   constructor(endpoint: Endpoint<T>) {
@@ -84,7 +85,7 @@ export class Requests<T extends Capnp.Any> {
         if (mailboxes.end !== undefined) return yield* mailboxes.end
         const onWritten = (writtenAs: number): void => {
           id = writtenAs
-          this.#awaited.set(id, mailbox)
+          this.#awaited.add(id, mailbox)
         }
         yield* limited(outbox.send(content, originating, options, onWritten))
         const woken = limited(mailbox.woken)
@@ -112,9 +113,10 @@ export class Requests<T extends Capnp.Any> {
   }
 
   failAll(end: ChannelEnd): void {
-    for (const [id, awaited] of this.#awaited) {
+    for (const id of this.#awaited.ids) {
+      const awaited = this.#awaited.get(id)
       if (awaited instanceof Mailbox) this.#awaited.delete(id)
-      else this.#settle(awaited, Effect.fail(end))
+      else if (awaited !== undefined) this.#settle(awaited, Effect.fail(end))
     }
   }
 
@@ -154,7 +156,7 @@ export class Requests<T extends Capnp.Any> {
 
   #await(request: OneOff<T>, id: number): void {
     request.id = id
-    this.#awaited.set(id, request)
+    this.#awaited.add(id, request)
     hold()
     this.#endpoint.listen()
   }
