@@ -1,11 +1,12 @@
 import { native } from "#native"
 import { type Mapping, PRIVATE, roundUp } from "../mapping.ts"
 import { OffsetMap } from "../OffsetMap.ts"
-import type { Pin, Pinnable } from "./budget.ts"
+import { hasSpareWindows, type Pin, type Pinnable } from "./budget.ts"
 import { type Claim, Window, type WindowSource } from "./Window.ts"
 
 /** A block that is lent again while arrays over it are alive needs another mapping. This many are kept warm. */
-export const WARM_WINDOWS = 4
+export const WARM_WINDOWS = 32
+const FEWEST_WARM_WINDOWS = 4
 
 export interface PoolTerms extends WindowSource, Pick<Pinnable, "arenaLimit" | "lender"> {}
 
@@ -39,7 +40,7 @@ export class BorrowedPool implements Pinnable {
     const isPrivate = this.#terms.access === PRIVATE
     const free = this.#warm.find((window) => !isPrivate || window.isFree(start, end))
     if (free !== undefined) return free.claim(start, end)
-    if (this.#warm.length < WARM_WINDOWS) {
+    if (this.#warm.length < (hasSpareWindows() ? WARM_WINDOWS : FEWEST_WARM_WINDOWS)) {
       this.#warm.push(new Window(this.#terms))
       return this.#warm.at(-1)!.claim(start, end)
     }

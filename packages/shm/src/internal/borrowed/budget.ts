@@ -10,6 +10,9 @@ const MAX_WINDOWS = 4096
 /** What this thread has pinned of all its peers' memory. */
 export const pinned = { bytes: 0, windows: 0 }
 
+/** Whether a pool may keep more windows than it has to, for speed. */
+export const hasSpareWindows = (): boolean => pinned.windows < MAX_WINDOWS / 4
+
 /** Who has borrowed: one channel, or the objects of one session. */
 export interface Borrower {
   /** The user's `maxBorrowedBytes`. Above the default, it raises the thread's limit too. */

@@ -133,7 +133,8 @@ export class Requests<T extends Capnp.Any> {
       const message = outbox.compose(content, originating, options, true)
       if (!(message instanceof OutgoingMessage)) return resume(message)
       const request: OneOff<T> = { resume, options, id: 0, waiting: undefined, timer: undefined }
-      message.onWritten = (id) => this.#await(request, id)
+      // V8 would put a closure that is assigned to a property in the old generation, and the request with it.
+      message.onWritten = this.#await.bind(this, request)
       const posted = outbox.sender.post(message, shouldYield())
       if (Exit.isExit(posted)) {
         if (Exit.isFailure(posted)) return this.#settle(request, Effect.failCause(posted.cause))
