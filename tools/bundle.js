@@ -65,7 +65,7 @@ const buildLibrary = async (folder, modules) => {
   const entries = modules.filter((file) => file !== index && (dirname(file) === source || named.includes(file)))
 
   // The index is left as it is written, so that `Session` is the very module that `effect-ipc/session/Session` names.
-  const listed = [join(source, "internal/index.ts")]
+  const listed = [join(source, "internal/index.ts"), ...filesIn(join(source, "internal/entries"))]
   /** @type {import("rolldown").Plugin} */
   const keepImports = {
     name: "keep-imports",

@@ -1,4 +1,4 @@
-import { removeQueues } from "#transport/internal"
+import { removeQueues } from "#transport/queues"
 import * as Effect from "effect/Effect"
 import { chownSync, mkdtempSync, readdirSync, rmSync } from "node:fs"
 import { tmpdir } from "node:os"

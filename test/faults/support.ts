@@ -1,4 +1,4 @@
-import { removeQueues } from "#transport/internal"
+import { removeQueues } from "#transport/queues"
 import { Effect } from "effect"
 import type { App } from "effect-ipc"
 import { randomInt } from "node:crypto"

@@ -2,7 +2,7 @@
  * A pool of worker processes behind an `RpcGroup`. A crash takes one worker and its jobs, and large arrays travel
  * through shared memory. Effect marks `effect/rpc` as unstable, so it is loaded only when one of these Layers is built.
  *
- * @since 0.1.0
+ * @since 0.2.0
  */
 import type { SessionError } from "#core"
 import { loadOnUse } from "#core/internal"
@@ -24,7 +24,7 @@ dieWithParent()
  * What a pool runs, and its limits.
  *
  * @category options
- * @since 0.1.0
+ * @since 0.2.0
  */
 export interface Options extends IpcRpc.Options {
   /** The program that each worker runs: a path, from the current directory, or a `file:` URL. */
@@ -60,7 +60,7 @@ export interface Options extends IpcRpc.Options {
  * A pool at one moment.
  *
  * @category models
- * @since 0.1.0
+ * @since 0.2.0
  */
 export interface Status {
   /** The process ids of the workers that have started and not been told to end. */
@@ -79,7 +79,7 @@ export interface Status {
  * What a running pool offers besides its protocol.
  *
  * @category models
- * @since 0.1.0
+ * @since 0.2.0
  */
 export interface Pool {
   readonly status: Effect.Effect<Status>
@@ -93,7 +93,7 @@ export interface Pool {
  * The pool behind the `RpcClient.Protocol` of {@link layer}.
  *
  * @category services
- * @since 0.1.0
+ * @since 0.2.0
  */
 export class IpcPool extends Context.Service<IpcPool, Pool>()("effect-ipc/IpcPool") {}
 
@@ -101,7 +101,7 @@ export class IpcPool extends Context.Service<IpcPool, Pool>()("effect-ipc/IpcPoo
  * The pool's workers and queue, now.
  *
  * @category accessors
- * @since 0.1.0
+ * @since 0.2.0
  */
 export const status: Effect.Effect<Status, never, IpcPool> = IpcPool.use((pool) => pool.status)
 
@@ -110,7 +110,7 @@ export const status: Effect.Effect<Status, never, IpcPool> = IpcPool.use((pool) 
  * workers need too, use {@link setUp}.
  *
  * @category combinators
- * @since 0.1.0
+ * @since 0.2.0
  */
 export const broadcast = <A, E, R>(call: Effect.Effect<A, E, R>): Effect.Effect<Array<A>, E, R | IpcPool> =>
   IpcPool.use((pool) => pool.broadcast(call))
@@ -134,7 +134,7 @@ export const broadcast = <A, E, R>(call: Effect.Effect<A, E, R>): Effect.Effect<
  * ```
  *
  * @category combinators
- * @since 0.1.0
+ * @since 0.2.0
  */
 export const setUp = <A, E, R>(call: Effect.Effect<A, E, R>): Effect.Effect<Array<A>, E, R | IpcPool | Scope.Scope> =>
   IpcPool.use((pool) => pool.setUp(call))
@@ -161,7 +161,7 @@ const workerSide = loadOnUse("effect/rpc", () => import("./internal/worker/worke
  * ```
  *
  * @category layers
- * @since 0.1.0
+ * @since 0.2.0
  */
 export const layer = (
   options: Options,
@@ -194,7 +194,7 @@ export const layer = (
  * ```
  *
  * @category layers
- * @since 0.1.0
+ * @since 0.2.0
  */
 export const layerWorker: Layer.Layer<RpcServer.Protocol, SessionError.InvalidConfiguration> = Layer.effectContext(
   Effect.flatMap(workerSide, ({ joinPool }) => joinPool),

@@ -1,7 +1,7 @@
 /**
  * Errors of worker pools. A call fails with an `RpcClientError` whose `reason.cause` is one of these.
  *
- * @since 0.1.0
+ * @since 0.2.0
  */
 import { describe, printable } from "#core/internal"
 import * as Data from "effect/Data"
@@ -10,7 +10,7 @@ import * as Data from "effect/Data"
  * How a process ended.
  *
  * @category models
- * @since 0.1.0
+ * @since 0.2.0
  */
 export interface Ending {
   /** Null if it exited. */
@@ -26,7 +26,7 @@ const inWords = ({ exitCode, signal }: Ending): string =>
  * A worker ended during this job. The job may have had some or all of its effect, and is not run again.
  *
  * @category errors
- * @since 0.1.0
+ * @since 0.2.0
  */
 export class WorkerDied extends Data.TaggedError("WorkerDied")<
   Ending & { readonly resource: string; readonly pid: number; readonly detail?: string | undefined }
@@ -40,7 +40,7 @@ export class WorkerDied extends Data.TaggedError("WorkerDied")<
  * A worker did not get as far as serving jobs. A job that fails with this has not run.
  *
  * @category errors
- * @since 0.1.0
+ * @since 0.2.0
  */
 export class WorkerStartFailed extends Data.TaggedError("WorkerStartFailed")<
   Ending & {

@@ -8,7 +8,7 @@
 import type { Capnp } from "#capnp"
 import { Credentials, SessionError } from "#core"
 import { allOrNothing, quote } from "#core/internal"
-import { Listener, openQueueDoor, streamPair } from "#transport/internal"
+import { Listener, openQueueDoor, streamPair } from "#transport/sockets"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"

@@ -4,7 +4,7 @@
  * @since 0.1.0
  */
 import { census } from "#shm/internal"
-import { traffic } from "#transport/internal"
+import { traffic } from "#transport/ports"
 import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { constVoid } from "effect/Function"

@@ -5,10 +5,10 @@
  * **Do not write to one while a receiver may still use what you sent**: it reads your memory, and would see the change.
  * The other way round is safe, and so is no way to return results: a receiver's writes stay its own.
  *
- * @since 0.1.0
+ * @since 0.2.0
  */
 import { allocateShared, placeOfShared } from "#shm/internal"
-import { ringsAreSupported } from "#transport/internal"
+import { ringsAreSupported } from "#transport/ports"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import * as SchemaIssue from "effect/SchemaIssue"
@@ -18,7 +18,7 @@ import * as SchemaTransformation from "effect/SchemaTransformation"
  * The constructor of a typed array, such as `Float32Array`.
  *
  * @category models
- * @since 0.1.0
+ * @since 0.2.0
  */
 export interface Constructor<A extends ArrayBufferView> {
   readonly name: string
@@ -40,7 +40,7 @@ export interface Constructor<A extends ArrayBufferView> {
  * ```
  *
  * @category constructors
- * @since 0.1.0
+ * @since 0.2.0
  */
 export const make = <A extends ArrayBufferView>(
   constructor: Constructor<A>,
@@ -58,7 +58,7 @@ export const make = <A extends ArrayBufferView>(
  * Whether this process can share memory. If not, {@link make} gives ordinary arrays, which are sent as copies.
  *
  * @category guards
- * @since 0.1.0
+ * @since 0.2.0
  */
 export const isAvailable = (): boolean => ringsAreSupported()
 
@@ -66,7 +66,7 @@ export const isAvailable = (): boolean => ringsAreSupported()
  * Whether a view lies in shared memory from this thread's {@link make}. An array that was received does not.
  *
  * @category guards
- * @since 0.1.0
+ * @since 0.2.0
  */
 export const isShared = (view: ArrayBufferView): boolean => placeOfShared(view) !== undefined
 
@@ -84,7 +84,7 @@ export const isShared = (view: ArrayBufferView): boolean => placeOfShared(view) 
  * ```
  *
  * @category schemas
- * @since 0.1.0
+ * @since 0.2.0
  */
 export const schema = <A extends ArrayBufferView>(constructor: Constructor<A>): Schema.Codec<A, Uint8Array> => {
   const { BYTES_PER_ELEMENT: width, name } = constructor

@@ -2,7 +2,7 @@
 import { assert, describe, it } from "@effect/vitest"
 import { Effect, Fiber, Stream } from "effect"
 import { type Pipe, SocketStream, StructuredChannel } from "#transport"
-import { defaultSettings, makePipe, openRingPort } from "#transport/internal"
+import { defaultSettings, makePipe, openRingPort } from "#transport/ports"
 import { fstatSync, readFileSync, readSync, writeFileSync } from "node:fs"
 import { join } from "node:path"
 import { Hello } from "../../../interop/src/peer.capnp.ts"

@@ -42,14 +42,14 @@ describe("A ring's reader", () => {
       yield* fork(Stream.runForEach(pipe.blobs, (blob) => Effect.sync(() => seen.push(hex(blob)))))
       const receive = native.receive.bind(native)
       // The writer gets round to ringing for a record that the reader has already taken.
-      vi.spyOn(native, "receive").mockImplementationOnce((...args) => {
+      const lateRing = vi.spyOn(native, "receive").mockImplementationOnce((...args) => {
         put(0, AWAKE)
         ringDoorbell()
         return receive(...args)
       })
       answer("aa")
       ringDoorbell()
-      yield* until(() => seen.length > 0)
+      yield* until(() => seen.length > 0 && lateRing.mock.calls.length > 0)
       assert.deepStrictEqual([seen, state()], [["aa"], ASLEEP])
     }),
   )

@@ -1,7 +1,7 @@
 import { native } from "#native"
 import { errno, orUndefined, withSemaphore } from "#core/internal"
 import { belongsToSocketFile, socketFileIn, socketOfClaim, statusOf } from "#session/internal"
-import { queueBackends, unlinkStream } from "#transport/internal"
+import { queueBackends, unlinkStream } from "#transport/queues"
 import * as Effect from "effect/Effect"
 import { rmdirSync, unlinkSync } from "node:fs"
 import { dirname, isAbsolute } from "node:path"

@@ -1,7 +1,10 @@
 import { native } from "#native"
 import { type Credentials, Permissions, SharedName, type SystemError, TransportError } from "#core"
 import { forkAwaited, OwnedHandle, quote, systemError } from "#core/internal"
-import * as Transport from "#transport/internal"
+import * as Messages from "#transport/messages"
+import * as Ports from "#transport/ports"
+import * as Queues from "#transport/queues"
+import * as Structured from "#transport/structured"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
@@ -25,17 +28,17 @@ export interface Terms {
   readonly peer: Credentials.Credentials
   /** Whether the peer is effect-ipc, of any release, and not C++. */
   readonly isPeerOurs: boolean
-  readonly token: Transport.Token
+  readonly token: Structured.Token
   readonly fastPath: boolean
   /** That of the fast path, or 0. */
   readonly version: number
   /** If either end lacks the addon: each channel is a lane of it, which the end that asks opens. */
-  readonly tunnel: Transport.Tunnel | undefined
+  readonly tunnel: Ports.Tunnel | undefined
 }
 
 type ChannelMemory = Pick<Memory, "backing" | "fastPath">
 
-export type ChannelError = SystemError | Transport.QueuePortError
+export type ChannelError = SystemError | Queues.QueuePortError
 
 /** A channel that the server has made, and what the client needs to attach to it. */
 export interface Offer {
@@ -70,7 +73,7 @@ export class Channels {
   readonly #terms: Terms
   readonly #memory: ChannelMemory
   readonly #scope: Scope.Scope
-  readonly #open = new Set<ReadonlyArray<Transport.Port>>()
+  readonly #open = new Set<ReadonlyArray<Ports.Port>>()
   #count = 0
   #end: SessionEnd | undefined = undefined
 
@@ -138,7 +141,7 @@ export class Channels {
     this.#end ??= end
     for (const port of [...this.#open].flat()) {
       const fields = { resource: port.inlet.resource, detail: `its session ended with ${end._tag}` }
-      Transport.peerGone(port, new TransportError.ConnectionLost({ ...fields, category: "asio.misc", code: 2 }))
+      Ports.peerGone(port, new TransportError.ConnectionLost({ ...fields, category: "asio.misc", code: 2 }))
     }
   }
 
@@ -183,15 +186,15 @@ export class Channels {
     scope: Scope.Closeable,
     resource: string,
     fd: number | undefined,
-    queues: Omit<Transport.QueuePortOptions, "kind">,
+    queues: Omit<Queues.QueuePortOptions, "kind">,
   ): Effect.Effect<SessionChannel, ChannelError, Scope.Scope> {
     return Effect.gen({ self: this }, function* () {
       const { config, fastPath } = this.#terms
       const kind = this.#queueKind
       const ports = yield* this.#noPortsYet
-      const openSocket = fastPath ? Transport.openRingPort : Transport.openSocketPort
+      const openSocket = fastPath ? Ports.openRingPort : Ports.openSocketPort
       const socket = fd === undefined ? undefined : yield* openSocket(fd, resource, config.pipe)
-      const queuePort = kind && (yield* Transport.openQueuePort({ kind, ...queues }, config.pipe))
+      const queuePort = kind && (yield* Queues.openQueuePort({ kind, ...queues }, config.pipe))
       ports.push(...[queuePort, socket].filter((port) => port !== undefined))
       return this.#publish(scope, ports, config.handles ? socket : undefined)
     })
@@ -199,7 +202,7 @@ export class Channels {
 
   #overLane<E>(
     scope: Scope.Closeable,
-    opening: Effect.Effect<Transport.Port & { readonly id: number }, E, Scope.Scope>,
+    opening: Effect.Effect<Ports.Port & { readonly id: number }, E, Scope.Scope>,
   ): Effect.Effect<{ readonly channel: SessionChannel; readonly id: number }, E, Scope.Scope> {
     return Effect.gen({ self: this }, function* () {
       const ports = yield* this.#noPortsYet
@@ -210,18 +213,14 @@ export class Channels {
   }
 
   /** Comes before the ports, so that its finalizer runs last: a channel that is flushing must hear of the session's end. */
-  get #noPortsYet(): Effect.Effect<Array<Transport.Port>, never, Scope.Scope> {
+  get #noPortsYet(): Effect.Effect<Array<Ports.Port>, never, Scope.Scope> {
     return Effect.acquireRelease(
-      Effect.sync((): Array<Transport.Port> => []),
+      Effect.sync((): Array<Ports.Port> => []),
       (ports) => Effect.sync(() => this.#open.delete(ports)),
     )
   }
 
-  #publish(
-    scope: Scope.Closeable,
-    ports: ReadonlyArray<Transport.Port>,
-    handles: Transport.Port | undefined,
-  ): SessionChannel {
+  #publish(scope: Scope.Closeable, ports: ReadonlyArray<Ports.Port>, handles: Ports.Port | undefined): SessionChannel {
     const { config, isPeerOurs, peer, token } = this.#terms
     this.#open.add(ports)
     if (this.#end !== undefined) this.endAll(this.#end)
@@ -230,6 +229,6 @@ export class Channels {
     const { backing, fastPath } = this.#memory
     const context = { token, isPeerOurs, backing, fastPath, arenaLimit, maxBorrowedBytes, scope }
     // A socket pair names its maker at both ends, so the peer is the one that the master channel names.
-    return Transport.makeSessionChannel(ports[0]!, handles, peer, context)
+    return Messages.makeSessionChannel(ports[0]!, handles, peer, context)
   }
 }

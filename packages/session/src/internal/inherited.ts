@@ -1,6 +1,6 @@
 // A session between a process and its child, over a socket that the child inherits. It needs no name and no file.
 import type { Credentials } from "#core"
-import { Listener, openQueueDoor, type RawSocket } from "#transport/internal"
+import { Listener, openQueueDoor, type RawSocket } from "#transport/sockets"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { ConnectError, Options, Session } from "../Session.ts"

@@ -1,7 +1,8 @@
 // The socket between a client and a server, before a master channel runs over it.
 import { hasAddon } from "#native"
 import { type Credentials, type SystemError, TransportError } from "#core"
-import { makePipe, openDuplexPort, openSocketPort, type Port, type RawSocket, Tunnel } from "#transport/internal"
+import { makePipe, openDuplexPort, openSocketPort, type Port, Tunnel } from "#transport/ports"
+import type { RawSocket } from "#transport/sockets"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"

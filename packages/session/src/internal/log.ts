@@ -1,5 +1,5 @@
 import { addonProblem } from "#native"
-import { ringsAreSupported } from "#transport/internal"
+import { ringsAreSupported } from "#transport/ports"
 import * as Effect from "effect/Effect"
 import type * as LogLevel from "effect/LogLevel"
 

@@ -1,6 +1,6 @@
 // The messages of a session's master channel, laid out as in Flow-IPC.
 import type { Capnp } from "#capnp"
-import { ProtocolNegotiation } from "#transport/internal"
+import { ProtocolNegotiation } from "#transport/structured"
 import { type Fields, struct, union } from "./schema.ts"
 
 /** "effctipc" in ASCII. */

@@ -1,8 +1,17 @@
-import { existsSync, readdirSync, readFileSync } from "node:fs"
+import { existsSync, readdirSync, readFileSync, readlinkSync } from "node:fs"
 
 export interface ResourceCounts {
   readonly descriptors: number
   readonly mappings: number
+}
+
+/** Node opens one with its first `fs.watch`, and keeps it. */
+const isInotify = (link: string): boolean => {
+  try {
+    return readlinkSync(link) === "anon_inode:inotify"
+  } catch {
+    return false
+  }
 }
 
 /** Open descriptors and shared-memory mappings of a process. With no `/proc`, as on macOS, only our descriptors. */
@@ -11,7 +20,7 @@ export const resourceCounts = (pid: number | "self" = "self"): ResourceCounts =>
     return { descriptors: existsSync("/dev/fd") ? readdirSync("/dev/fd").length : 0, mappings: 0 }
   }
   return {
-    descriptors: readdirSync(`/proc/${pid}/fd`).length,
+    descriptors: readdirSync(`/proc/${pid}/fd`).filter((fd) => !isInotify(`/proc/${pid}/fd/${fd}`)).length,
     mappings: readFileSync(`/proc/${pid}/maps`, "utf8")
       .split("\n")
       .filter((line) => /memfd:|\/dev\/shm\//.test(line)).length,

@@ -1,5 +1,5 @@
 import { needsAddon } from "#core/internal"
-import { ringsAreSupported } from "#transport/internal"
+import { ringsAreSupported } from "#transport/ports"
 import * as Effect from "effect/Effect"
 
 export const warn = (message: string): Effect.Effect<void> =>

@@ -3,7 +3,7 @@
 import { native } from "#native"
 import { deserializeFrame, sizeOf, tableOf } from "#capnp/internal"
 import type { Region } from "#core/internal"
-import { copyOfPart } from "#transport/internal"
+import { copyOfPart } from "#transport/messages"
 
 const MAGIC = Buffer.from("effctipc")
 const NUMBER_BYTES = 8

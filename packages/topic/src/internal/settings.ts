@@ -3,7 +3,7 @@ import type { Capnp } from "#capnp"
 import { isType, prepareType } from "#capnp/internal"
 import { quote } from "#core/internal"
 import { directoryOf, integer, millis, oneOf, reject, requireRunDirectory } from "#session/internal"
-import { defaultSettings, type Settings } from "#transport/internal"
+import { defaultSettings, type Settings } from "#transport/ports"
 import type { Options, Strategy, SubscriberOptions } from "../Topic.ts"
 import type { Capacity } from "./Backlog.ts"
 

@@ -1,6 +1,7 @@
 // What a topic adds to the frames of a structured channel. docs/wire-format.md describes it.
 import { orUndefined } from "#core/internal"
-import { type Descriptors, FastFrames, type Inlet, type Outlet } from "#transport/internal"
+import { FastFrames } from "#transport/messages"
+import type { Descriptors, Inlet, Outlet } from "#transport/ports"
 import type { SubscriberInfo } from "../Topic.ts"
 
 export const POSITION = 16

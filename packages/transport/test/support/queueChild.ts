@@ -1,6 +1,6 @@
 // One job on a queue, in a process or a worker of its own. It prints JSON lines.
 import { Effect, type Scope } from "effect"
-import { removeQueues } from "../../src/internal/index.ts"
+import { removeQueues } from "../../src/internal/entries/queues.ts"
 import { BipcMq, type MessageQueue, MqStream, PosixMq } from "../../src/index.ts"
 
 const [job, kind, name, argument] = process.argv.slice(2) as [string, MessageQueue.Kind, string, string]

@@ -1,7 +1,7 @@
 // A worker as the system sees it: a child process, what it inherits, what it prints, and how it ends.
 import { systemError, within } from "#core/internal"
 import { hasAddon, native } from "#native"
-import type { RawSocket } from "#transport/internal"
+import type { RawSocket } from "#transport/sockets"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import { constVoid } from "effect/Function"

@@ -2,7 +2,7 @@
 import { quote } from "#core/internal"
 import { integer, millis, reject } from "#session/internal"
 import type { Limits } from "#session/rpc"
-import { cpuQuota } from "#transport/internal"
+import { cpuQuota } from "#transport/ports"
 import { availableParallelism } from "node:os"
 import { basename, resolve } from "node:path"
 import { fileURLToPath } from "node:url"

@@ -1,7 +1,7 @@
 import type { Capnp } from "#capnp"
 import { Credentials, SessionError, TransportError } from "#core"
 import { allOrNothing, quote, within } from "#core/internal"
-import { ourVersions, versionProblem } from "#transport/internal"
+import { ourVersions, versionProblem } from "#transport/structured"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { ServerApp } from "../../App.ts"

@@ -1,7 +1,7 @@
 // A server's files in its run directory, from its start to its end.
 import { hasAddon } from "#native"
 import { errno, orUndefined, pause, quote } from "#core/internal"
-import type { Listener } from "#transport/internal"
+import type { Listener } from "#transport/sockets"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"

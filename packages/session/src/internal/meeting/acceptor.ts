@@ -2,7 +2,7 @@
 import { native } from "#native"
 import { SharedName, type SystemError } from "#core"
 import { allOrNothing, errno, orUndefined, systemError } from "#core/internal"
-import { closeRaw, type Listener, openDoor } from "#transport/internal"
+import { closeRaw, type Listener, openDoor } from "#transport/sockets"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"

@@ -1,7 +1,7 @@
 // The server's side of a meeting.
 import { hasAddon } from "#native"
 import { allOrNothing, errno, pause, quote } from "#core/internal"
-import { Listener } from "#transport/internal"
+import { Listener } from "#transport/sockets"
 import * as Effect from "effect/Effect"
 import * as Scope from "effect/Scope"
 import type { StartError } from "../../SessionServer.ts"

@@ -2,7 +2,7 @@
 import { hasAddon } from "#native"
 import { Permissions, SessionError } from "#core"
 import { errno, needsAddon, quote, trySystem } from "#core/internal"
-import { closeRaw, connectRaw, type RawSocket, socketFiles } from "#transport/internal"
+import { closeRaw, connectRaw, type RawSocket, socketFiles } from "#transport/sockets"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { lstatSync } from "node:fs"

@@ -5,7 +5,7 @@
 import { hasAddon } from "#native"
 import { Permissions, SessionError, type SystemError } from "#core"
 import { errno, orUndefined, quote, trySystem } from "#core/internal"
-import { type Listener, socketFiles } from "#transport/internal"
+import { type Listener, socketFiles } from "#transport/sockets"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import * as fs from "node:fs"

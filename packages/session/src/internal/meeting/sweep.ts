@@ -1,6 +1,6 @@
 import { SharedName } from "#core"
 import { removePools } from "#shm/internal"
-import { removeQueues } from "#transport/internal"
+import { removeQueues } from "#transport/queues"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { isNamespaceInUse } from "./acceptor.ts"

@@ -1,5 +1,6 @@
 import type { Arena } from "#shm"
-import { type FastPath, type MakeBacking } from "#transport/internal"
+import type { FastPath } from "#transport/messages"
+import type { MakeBacking } from "#transport/structured"
 import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { LogInError, Session } from "../../Session.ts"

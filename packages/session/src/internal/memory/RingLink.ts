@@ -3,7 +3,7 @@ import { TransportError } from "#core"
 import { clearTimeout, setTimeout } from "#core/internal"
 import type { Lending, LendingOptions } from "#shm/internal"
 import type { Pipe } from "#transport"
-import type { Descriptors, Port } from "#transport/internal"
+import type { Descriptors, Port } from "#transport/ports"
 import { LendingRecords, type RecordCarrier } from "./LendingRecords.ts"
 
 /** The doorbell for a return waits this long, and is rung once for many. */

@@ -1,7 +1,7 @@
 import { Permissions, SessionError, SharedName } from "#core"
 import { type Arena, ShmError } from "#shm"
 import * as Shm from "#shm/internal"
-import { shmBacking } from "#transport/internal"
+import { shmBacking } from "#transport/structured"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { Config } from "../config.ts"

@@ -1,5 +1,5 @@
 import { hasAddon } from "#native"
-import type { Tunnel } from "#transport/internal"
+import type { Tunnel } from "#transport/ports"
 import type { Config } from "../config.ts"
 import { classicMemory } from "./classicMemory.ts"
 import { heapMemory } from "./heapMemory.ts"

@@ -1,5 +1,6 @@
 // The frames of an RPC channel. docs/wire-format.md describes them.
-import { type ArrayCodec, copyOfPart, type Decoder, type Inlet, type PartReader } from "#transport/internal"
+import { type ArrayCodec, copyOfPart, type Decoder, type PartReader } from "#transport/messages"
+import type { Inlet } from "#transport/ports"
 import { bodyOf, type Message, readMessage } from "./envelope.ts"
 
 /** The first frame in each direction: "eRPC" and the version. */

@@ -1,6 +1,6 @@
 import { type SessionError, TransportError } from "#core"
 import type { Pipe } from "#transport"
-import { type ArrayPipe, openArrayPipe } from "#transport/internal"
+import { type ArrayPipe, openArrayPipe } from "#transport/messages"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { Options } from "../../IpcRpc.ts"

@@ -13,7 +13,8 @@ import {
   type RunDirectory,
   statusOf,
 } from "#session/internal"
-import { closeRaw, Listener, type Port, type RawSocket, type Settings } from "#transport/internal"
+import type { Port, Settings } from "#transport/ports"
+import { closeRaw, Listener, type RawSocket } from "#transport/sockets"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"

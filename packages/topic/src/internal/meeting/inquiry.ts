@@ -1,6 +1,6 @@
 import type { SystemError } from "#core"
 import { quote } from "#core/internal"
-import { makePipe } from "#transport/internal"
+import { makePipe } from "#transport/ports"
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import { pipeSettingsOf } from "../settings.ts"

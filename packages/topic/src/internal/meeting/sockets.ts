@@ -1,15 +1,8 @@
 import type { SystemError } from "#core"
 import { errno, orUndefined } from "#core/internal"
 import { isNobodyThere } from "#session/internal"
-import {
-  closeRaw,
-  openDuplexPort,
-  openSocketPort,
-  type Port,
-  type RawSocket,
-  type Settings,
-  socketFiles,
-} from "#transport/internal"
+import { openDuplexPort, openSocketPort, type Port, type Settings } from "#transport/ports"
+import { closeRaw, type RawSocket, socketFiles } from "#transport/sockets"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { unlinkSync } from "node:fs"

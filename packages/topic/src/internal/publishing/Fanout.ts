@@ -1,6 +1,6 @@
 import { TransportError } from "#core"
 import { Waiters } from "#core/internal"
-import { spend } from "#transport/internal"
+import { spend } from "#transport/messages"
 import * as Effect from "effect/Effect"
 import { Fifo } from "../Fifo.ts"
 import { numberMessage, type Status } from "../wire.ts"

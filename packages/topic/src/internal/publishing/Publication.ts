@@ -1,5 +1,5 @@
 import type { Region } from "#core/internal"
-import { type Destination, type Draft, FastFrames, type Outgoing, ScratchDraft, Slab } from "#transport/internal"
+import { type Destination, type Draft, FastFrames, type Outgoing, ScratchDraft, Slab } from "#transport/messages"
 import type * as Effect from "effect/Effect"
 import { HEADER_BYTES } from "../wire.ts"
 

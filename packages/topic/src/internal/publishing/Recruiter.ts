@@ -2,7 +2,7 @@
 import { native } from "#native"
 import type { SystemError } from "#core"
 import { errno, systemError, within } from "#core/internal"
-import { openRingPort, type Port, ringsAreSupported, type Settings } from "#transport/internal"
+import { openRingPort, type Port, ringsAreSupported, type Settings } from "#transport/ports"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"

@@ -1,6 +1,7 @@
 import { TransportError } from "#core"
 import { LendingRecords, type RecordCarrier } from "#session/internal"
-import { type Descriptors, FastFrames, type Inlet, type Outlet, PartWriter, type Port } from "#transport/internal"
+import { FastFrames, PartWriter } from "#transport/messages"
+import type { Descriptors, Inlet, Outlet, Port } from "#transport/ports"
 import type { SubscriberInfo } from "../../Topic.ts"
 import { Backlog } from "../Backlog.ts"
 import { writeParting } from "../parting.ts"

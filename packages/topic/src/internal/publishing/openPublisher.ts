@@ -3,7 +3,9 @@ import { copyMessage, MessageReader, writeRoot } from "#capnp/internal"
 import { allOrNothing, failWithThrown } from "#core/internal"
 import { checking, integer } from "#session/internal"
 import { Block, type LendingArena, scopedArena } from "#shm/internal"
-import * as Messages from "#transport/internal"
+import * as Messages from "#transport/messages"
+import * as Ports from "#transport/ports"
+import * as Structured from "#transport/structured"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
@@ -53,8 +55,8 @@ export const openPublisher = Effect.fnUntraced(function* <T extends Capnp.Any>(
   if (isTooLarge) yield* warn(`${resource}: its type is too large to describe, so subscribers cannot check theirs`)
   const description = isTooLarge ? undefined : fullDescription
 
-  const arena = Messages.ringsAreSupported() ? yield* scopedArena({ limit, resource }) : undefined
-  const source = arena === undefined ? Messages.inHeap : Messages.inArenaOrHeap(arena)
+  const arena = Ports.ringsAreSupported() ? yield* scopedArena({ limit, resource }) : undefined
+  const source = arena === undefined ? Messages.inHeap : Structured.inArenaOrHeap(arena)
   const connections = yield* Scope.fork(yield* Effect.scope, "parallel")
   const fanout = new Fanout(resource, replay)
   const sender = new Messages.MessageSender<never>()

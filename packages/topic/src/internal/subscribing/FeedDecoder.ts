@@ -1,7 +1,8 @@
 import type { Region } from "#core/internal"
 import type { LendingRecords } from "#session/internal"
 import type { BorrowedMemory, Holdings } from "#shm/internal"
-import { type Decoder, FastFrames, type Inlet, PartReader } from "#transport/internal"
+import { type Decoder, FastFrames, PartReader } from "#transport/messages"
+import type { Inlet } from "#transport/ports"
 import * as Wire from "../wire.ts"
 
 interface Options {

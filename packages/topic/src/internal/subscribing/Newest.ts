@@ -1,6 +1,6 @@
 import type { Capnp } from "#capnp"
 import { Detour, orUndefined } from "#core/internal"
-import { copyOfPart } from "#transport/internal"
+import { copyOfPart } from "#transport/messages"
 import * as Effect from "effect/Effect"
 import { Delivered, type Recipient, type Unreadable } from "./Delivered.ts"
 import type { Source } from "./Feed.ts"

@@ -1,0 +1,13 @@
+// A port is an inlet and an outlet. These open one over each medium, and make pipes of them.
+export { closeDescriptors, type Descriptors } from "../pipe/bytes.ts"
+export { nameChannel } from "../pipe/channel.ts"
+export { cpuQuota } from "../pipe/cpuQuota.ts"
+export type { Inlet } from "../pipe/Inlet.ts"
+export { defaultSettings, duration, type Settings } from "../pipe/options.ts"
+export type { Outlet } from "../pipe/Outlet.ts"
+export { makePipe, peerGone, type Port } from "../pipe/Port.ts"
+export { traffic } from "../pipe/traffic.ts"
+export { openRingPort, ringsAreSupported } from "../ring/ringPort.ts"
+export { openSocketPort } from "../socket/socketPort.ts"
+export { openDuplexPort } from "../stream/duplexPort.ts"
+export { Tunnel } from "../tunnel/Tunnel.ts"

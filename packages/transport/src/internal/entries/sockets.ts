@@ -1,0 +1,5 @@
+// Unix sockets before they become pipes: listening, connecting, and their files.
+export { connectRaw, openDoor } from "../socket/connecting.ts"
+export { type Adopt, Listener, type RawSocket } from "../socket/Listener.ts"
+export { closeRaw, openQueueDoor, streamPair } from "../socket/rawSocket.ts"
+export { socketFiles } from "../socket/socketFiles.ts"
