@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync } from "node:fs"
+import { readdirSync, readFileSync, readlinkSync } from "node:fs"
 
 export interface Census {
   readonly descriptors: number
@@ -22,9 +22,18 @@ const isOurThread = (id: string): boolean => {
   }
 }
 
+/** Node opens one with its first `fs.watch`, and keeps it. */
+const isInotify = (fd: string): boolean => {
+  try {
+    return readlinkSync(`/proc/self/fd/${fd}`) === "anon_inode:inotify"
+  } catch {
+    return false
+  }
+}
+
 /** What this process holds. */
 export const census = (): Census => ({
-  descriptors: readdirSync("/proc/self/fd").length,
+  descriptors: readdirSync("/proc/self/fd").filter((fd) => !isInotify(fd)).length,
   mappings: readFileSync("/proc/self/maps", "utf8").match(/memfd:|\/dev\/shm\//g)?.length ?? 0,
   threads: readdirSync("/proc/self/task").filter(isOurThread).length,
 })

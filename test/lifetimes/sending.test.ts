@@ -53,7 +53,8 @@ describe.each(allSetups)("On %s", (setup) => {
   it.live("a send that has begun delivers a built message that is released meanwhile", () =>
     Effect.gen(function* () {
       const { listener, receiver, sender } = yield* open(setup)
-      const size = fitting(setup, MiB)
+      // Without the fast path, the copies of the app's message must all fit in the session's classic pool.
+      const size = fitting(setup, setup.endsWith("/classic") ? MiB / 4 : MiB)
       const arena = yield* listener.appArena()
       for (const build of [sender.build(note(1, size)), StructuredChannel.build(Body, note(1, size), { arena })]) {
         const built = yield* build

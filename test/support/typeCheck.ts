@@ -11,6 +11,7 @@ export const typeCheck = (include: ReadonlyArray<string>, options: object = {}) 
     composite: false,
     declarationMap: false,
     declaration: true,
+    emitDeclarationOnly: false,
     noEmit: true,
     noUnusedLocals: true,
     customConditions: ["effect-ipc-source"],

@@ -280,7 +280,7 @@ describe.each(Object.entries(kinds))("a %s arena", (kind, make) => {
       const views = [block.value.fill(7), borrowed.value]
       yield* Scope.close(scope, Exit.void)
       yield* settle
-      expect(views.map((view) => view.at(-1))).toEqual([undefined, kind === "classic" ? undefined : 7])
+      expect(views.map((view) => view[99])).toEqual([undefined, kind === "classic" ? undefined : 7])
       expect((yield* Effect.flip(arena.allocate(1)))._tag).toBe("Released")
       expect(resourceCounts()).toEqual(before)
       expect(readdirSync("/dev/shm").filter((name) => name.startsWith(prefix))).toEqual([])

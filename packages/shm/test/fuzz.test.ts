@@ -1,8 +1,8 @@
 import { expect, it } from "@effect/vitest"
 import { Cause, Effect, Exit, References } from "effect"
+import { attempt } from "#core/internal"
 import { type Random, seeded } from "../../../test/support/random.ts"
 import { Arena, Layout } from "../src/index.ts"
-import { attempt } from "../src/internal/index.ts"
 import { change, classicArena, Table } from "./support.ts"
 
 const scale = Number(process.env.EFFECT_IPC_FUZZ_SCALE ?? 1)

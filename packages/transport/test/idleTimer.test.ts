@@ -1,5 +1,5 @@
-import { afterEach, beforeEach, describe, expect, it, vi } from "@effect/vitest"
 import { performance } from "node:perf_hooks"
+import { afterEach, beforeEach, describe, expect, it, vi } from "vitest"
 import { seeded } from "../../../test/support/random.ts"
 import { IdleTimer } from "../src/internal/pipe/IdleTimer.ts"
 
