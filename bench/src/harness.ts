@@ -43,7 +43,10 @@ const loadedAhead = new Map<string, ChildProcess>()
 /** Starts the first peer of `module` now, so that it loads while this process does. Returns how to end it if unused. */
 export const loadPeerAhead = (module: string): (() => void) => {
   loadedAhead.set(module, forkFor(module))
-  return () => void loadedAhead.get(module)?.kill("SIGKILL")
+  return () => {
+    loadedAhead.get(module)?.kill("SIGKILL")
+    loadedAhead.delete(module)
+  }
 }
 
 /** Runs the `Peer` that `module` (an `import.meta.url`) exports as `name`, and waits until it is ready. */
