@@ -27,6 +27,7 @@ export const cases: ReadonlyArray<Case> = [
     name: "import",
     unit: "ms",
     target: 0.5,
+    slow: true,
     rounds: 5,
     prepare: Effect.sync(() => {
       // One process gives both figures of a round.

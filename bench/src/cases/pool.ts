@@ -153,5 +153,5 @@ export const cases: ReadonlyArray<Case> = [
   { name: "pool-4mib", unit: "us", group: "pool", target: 1 / 8, prepare: plain },
   { name: "pool-4mib-in-place", unit: "us", group: "pool", target: 1.5, prepare: inPlace },
   { name: "pool-4mib-allocated", unit: "us", slow: true, prepare: allocated },
-  { name: "pool-cpu-bound", unit: "ms", target: 1.05, prepare: cpuBound },
+  { name: "pool-cpu-bound", unit: "ms", target: 1.05, slow: true, prepare: cpuBound },
 ]

@@ -185,5 +185,5 @@ export const cases: ReadonlyArray<Case> = [
   { name: "topic-64b-to-4", unit, group, target: 1 / 10, prepare: toFour(64, false, [50_000, 5000]) },
   { name: "topic-4mib-to-4", unit, group, target: 1 / 50, prepare: toFour(LARGE_BYTES, true, [400, 8]) },
   { name: "topic-4mib-copied-to-4", unit, group, target: 1 / 8, prepare: toFour(LARGE_BYTES, false, [50, 8]) },
-  { name: "topic-rtt", unit, target: 1.2, prepare: roundTrip },
+  { name: "topic-rtt", unit, target: 1.2, slow: true, prepare: roundTrip },
 ]

@@ -71,5 +71,5 @@ const flatViewed: Case["prepare"] = Effect.map(connect, (channel) => {
 
 export const cases: ReadonlyArray<Case> = [
   { name: "frames-unreleased", unit: "us", target: 1 / 10, prepare: framesUnreleased },
-  { name: "flat-1gib-viewed", unit: "us", target: 3, slices: 4, prepare: flatViewed },
+  { name: "flat-1gib-viewed", unit: "us", target: 3, slices: 4, slow: true, prepare: flatViewed },
 ]
