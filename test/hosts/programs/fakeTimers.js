@@ -7,7 +7,7 @@ import { call, connect } from "./traffic.js"
 
 const [name] = process.argv.slice(2)
 const scope = Scope.makeUnsafe()
-const { greet } = await Effect.runPromise(Scope.provide(connect(ipc, name), scope))
+const { channel, greet } = await Effect.runPromise(Scope.provide(connect(ipc, name), scope))
 const greetMany = () => Effect.runPromise(Effect.forEach(Array.from({ length: 3000 }).keys(), greet))
 
 await greetMany()
@@ -15,6 +15,10 @@ const realWait = sleep(300)
 mock.timers.enable()
 // Effect's own scheduler uses timers too, so this may never finish.
 void greetMany().catch(() => {})
+// Sends that keep the thread for long enough wait in the channel's line, which gives the event loop a turn.
+for (const until = performance.now() + 20; performance.now() < until; ) {
+  Effect.runFork(channel.send({ _tag: "Note" }))
+}
 await realWait
 mock.timers.reset()
 

@@ -14,6 +14,7 @@ const Messages = Schema.TaggedUnion({
   Fill: { mark: Schema.Number },
   Filled: { bytes: Schema.Uint8Array },
   Read: {},
+  Note: {},
 })
 const Calls = RpcGroup.make(Rpc.make("Echo", { payload: { bytes: Schema.Uint8Array }, success: Schema.Uint8Array }))
 
@@ -32,6 +33,7 @@ export const serve = Effect.fnUntraced(function* (ipc, name) {
     const channel = yield* ipc.StructuredChannel.make(yield* session.channel, Body)
     yield* channel.handle({
       Greet: (message) => message.respond({ _tag: "Greeting", text: `Hello, ${message.body.name}!` }),
+      Note: () => Effect.void,
       Echo: (message) => message.respond({ _tag: "Filled", bytes: message.body.bytes }),
       Fill: (message) => message.respond({ _tag: "Filled", bytes: marked(frame, message.body.mark) }),
       Read: Effect.fnUntraced(function* (message) {

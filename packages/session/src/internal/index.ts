@@ -14,6 +14,5 @@ export {
 export { acceptParent, connectToChild } from "./inherited.ts"
 export { reportFallback } from "./log.ts"
 export { retryFor } from "./meeting/patience.ts"
-export { outsideSpans } from "./background.ts"
 export { checking, directoryOf, integer, millis, oneOf, reject, requireRunDirectory } from "./config.ts"
 export { LendingRecords, type RecordCarrier } from "./memory/LendingRecords.ts"

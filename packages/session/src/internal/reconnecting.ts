@@ -1,6 +1,6 @@
 import type { Capnp } from "#capnp"
 import { TransportError } from "#core"
-import { allOrNothing } from "#core/internal"
+import { allOrNothing, inBackground } from "#core/internal"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -8,7 +8,6 @@ import * as Schedule from "effect/Schedule"
 import * as Scope from "effect/Scope"
 import type { Client, Disconnected, Options } from "../IpcClient.ts"
 import type { Session } from "../Session.ts"
-import { outsideSpans } from "./background.ts"
 import { log } from "./log.ts"
 
 /** A session, which closes once the client and every Scope that asked for it have let go. */
@@ -66,7 +65,7 @@ export const keepConnected = <Metadata extends Capnp.Any>(
     })
     yield* watch.pipe(
       Effect.catchCause((cause) => Deferred.failCause(current, cause)),
-      outsideSpans,
+      inBackground,
       Effect.forkScoped({ startImmediately: true }),
     )
     yield* Effect.addFinalizer(() => {

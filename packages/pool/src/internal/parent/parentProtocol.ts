@@ -1,6 +1,7 @@
 // The parent's side of `effect/rpc`. IpcPool loads this module when a Layer is first built.
 import type { SessionError } from "#core"
-import { checking, outsideSpans, reportFallback } from "#session/internal"
+import { runInBackgroundWith } from "#core/internal"
+import { checking, reportFallback } from "#session/internal"
 import { codecFor, limitsOf, type Message } from "#session/rpc"
 import { scopedArena } from "#shm/internal"
 import * as Context from "effect/Context"
@@ -83,7 +84,7 @@ export const openPool = Effect.fnUntraced(function* (
   const settings = yield* checking(() => settingsOf(options, limits))
   yield* reportFallback(settings.fastPath)
   const arena = settings.fastPath ? yield* scopedArena({ resource: `the arena of ${settings.resource}` }) : undefined
-  const fork = Effect.runForkWith(yield* outsideSpans(Effect.context<never>()))
+  const fork = runInBackgroundWith(yield* Effect.context<never>())
   const scheduler = new Scheduler(settings, new Arguments(arena), fork)
   const setUp = new SetUp(scheduler.workers)
   const crew = new Crew(settings, scheduler, setUp, fork)

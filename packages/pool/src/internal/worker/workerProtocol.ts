@@ -1,8 +1,8 @@
 // The worker's side of `effect/rpc`. IpcPool loads this module when the Layer is built.
 import { SessionError } from "#core"
-import { ownGid, ownUid } from "#core/internal"
+import { inBackground, ownGid, ownUid } from "#core/internal"
 import { hasAddon } from "#native"
-import { acceptParent, outsideSpans } from "#session/internal"
+import { acceptParent } from "#session/internal"
 import { CallerSession, codecFor, type Message, openWire } from "#session/rpc"
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
@@ -75,7 +75,7 @@ export const joinPool: Effect.Effect<
       Effect.catchDefect((defect) => Effect.logError(defect)),
       Effect.ignore,
       Effect.andThen(leave(builder)),
-      outsideSpans,
+      inBackground,
       Effect.setContext(context),
     )
 

@@ -1,6 +1,17 @@
 import type { Capnp } from "#capnp"
 import { Credentials, SessionError, TransportError } from "#core"
-import { adoptUnless, allOrNothing, forkAwaited, pause, quote, type Unowned, Waiters, within } from "#core/internal"
+import {
+  adoptUnless,
+  allOrNothing,
+  forkAwaited,
+  inBackground,
+  pause,
+  quote,
+  runInBackground,
+  type Unowned,
+  Waiters,
+  within,
+} from "#core/internal"
 import type { Arena } from "#shm"
 import { closeRaw, type Listener, type RawSocket } from "#transport/sockets"
 import * as Cause from "effect/Cause"
@@ -13,7 +24,6 @@ import type { ServerApp } from "../../App.ts"
 import type { LogInError, Session } from "../../Session.ts"
 import type { Options, SessionServer, StartError } from "../../SessionServer.ts"
 import { admit, allowedApp, type Host, isKnownUser } from "./admission.ts"
-import { outsideSpans } from "../background.ts"
 import { checking, type Config, configOf, DEFAULT_CLIENT, integer, patienceOf, requireRunDirectory } from "../config.ts"
 import { greet, type Line, openLine } from "../line.ts"
 import { announce } from "../meeting/announce.ts"
@@ -116,7 +126,7 @@ const admitClients = Effect.fnUntraced(function* (
       Effect.andThen(() => acceptOne),
     ),
   )
-  yield* Effect.forkScoped(outsideSpans(Effect.forever(Effect.andThen(room.take(1), acceptOne))))
+  yield* Effect.forkScoped(inBackground(Effect.forever(Effect.andThen(room.take(1), acceptOne))), { startImmediately: true })
   yield* Effect.addFinalizer(() =>
     Effect.sync(() => {
       isClosed = true
@@ -131,7 +141,7 @@ const admitClients = Effect.fnUntraced(function* (
       return admitted.length > 0 ? undefined : woken
     },
     () => {
-      Effect.runFork(room.release(1))
+      runInBackground(room.release(1))
       return admitted.shift()!
     },
   )

@@ -1,11 +1,10 @@
 // The server's side of a meeting.
 import { hasAddon } from "#native"
-import { allOrNothing, errno, pause, quote } from "#core/internal"
+import { allOrNothing, errno, inBackground, pause, quote } from "#core/internal"
 import { Listener } from "#transport/sockets"
 import * as Effect from "effect/Effect"
 import * as Scope from "effect/Scope"
 import type { StartError } from "../../SessionServer.ts"
-import { outsideSpans } from "../background.ts"
 import type { Config } from "../config.ts"
 import { log } from "../log.ts"
 import { openAcceptor } from "./acceptor.ts"
@@ -50,7 +49,7 @@ const announceNow = Effect.fnUntraced(function* (
   yield* Effect.addFinalizer(() => presence.withdraw)
   yield* presence.establish
   if (acceptor !== undefined) yield* sweep(name, acceptor.namespace, config.transport === "posix-mq")
-  yield* Effect.forkScoped(outsideSpans(keepReachable(presence, listener.resource)), { startImmediately: true })
+  yield* Effect.forkScoped(inBackground(keepReachable(presence, listener.resource)), { startImmediately: true })
   return { listener, namespace: acceptor?.namespace ?? String(process.pid) }
 }, allOrNothing)
 

@@ -1,5 +1,6 @@
 // SHM-jemalloc's lending protocol, over a structured channel of its own.
 import { TransportError } from "#core"
+import { runInBackground } from "#core/internal"
 import { type ArenaTerms, Lending, type LendingOptions, type Link, type PoolDescription } from "#shm/internal"
 import type { StructuredChannel } from "#transport"
 import type { Port } from "#transport/ports"
@@ -58,7 +59,7 @@ export class JemallocLink implements Link {
     this.#ask({ _tag: "lendPool", lendPool: { arenaId, poolId: id, name: name!, size, limitKiB } }).pipe(
       Effect.catchCause(() => Effect.succeed(false)),
       Effect.map((accepted) => this.lending.poolAccepted(id, accepted)),
-      Effect.runFork,
+      runInBackground,
     )
   }
 
@@ -105,7 +106,7 @@ export class JemallocLink implements Link {
     if (this.#backlog.length > 1) return
     // Each stays in the backlog until it has been sent, which tells the next call that a fiber is at work.
     const sendFirst = (): Effect.Effect<void> => Effect.ignore(MutableList.toArrayN(this.#backlog, 1)[0]!)
-    this.#sender = Effect.runFork(
+    this.#sender = runInBackground(
       Effect.whileLoop({
         while: () => this.#backlog.length > 0,
         body: sendFirst,

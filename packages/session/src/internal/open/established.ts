@@ -1,7 +1,7 @@
 // A session from the moment that it is open: the same on both sides.
 import type { Capnp } from "#capnp"
 import { SessionError, SharedName, TransportError } from "#core"
-import { attempt, takeUnless, Waiters } from "#core/internal"
+import { attempt, inBackground, takeUnless, Waiters } from "#core/internal"
 import type { StructuredChannel } from "#transport"
 import { sessionContextOf } from "#transport/messages"
 import { duration, nameChannel } from "#transport/ports"
@@ -13,7 +13,6 @@ import * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
 import * as Stream from "effect/Stream"
 import type { IncomingChannel, Session, SessionChannel, SessionEnd } from "../../Session.ts"
-import { outsideSpans } from "../background.ts"
 import { Channels, type Terms } from "../Channels.ts"
 import { encodeMetadata } from "../config.ts"
 import { log } from "../log.ts"
@@ -81,7 +80,7 @@ export const establish = Effect.fnUntraced(function* (
   yield* Effect.forever(answerNext).pipe(
     catchMalformed,
     Effect.catch(breakOff),
-    outsideSpans,
+    inBackground,
     Effect.forkScoped({ startImmediately: true }),
   )
   yield* Effect.addFinalizer(() =>

@@ -1,5 +1,6 @@
 // Our side of `effect/rpc`, which Effect marks as unstable. IpcRpc loads this module when a Layer is first built.
 import type { SessionError } from "#core"
+import { inBackground } from "#core/internal"
 import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -10,7 +11,6 @@ import * as RpcServer from "effect/rpc/RpcServer"
 import * as IpcClient from "../../IpcClient.ts"
 import type { Options } from "../../IpcRpc.ts"
 import * as IpcServer from "../../IpcServer.ts"
-import { outsideSpans } from "../background.ts"
 import { codecFor } from "./codec.ts"
 import { type CallError, Dispatcher, type Listener } from "./Dispatcher.ts"
 import type { Message } from "./envelope.ts"
@@ -22,7 +22,7 @@ const ownContext = Effect.map(
   Effect.context<never>(),
   (context: Context.Context<never>) =>
     <A, E>(effect: Effect.Effect<A, E>): Effect.Effect<A, E> =>
-      Effect.setContext(outsideSpans(effect), context),
+      Effect.setContext(inBackground(effect), context),
 )
 
 const clientError = (cause: CallError): RpcClientError =>

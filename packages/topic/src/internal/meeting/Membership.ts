@@ -2,13 +2,12 @@
 //
 // A newcomer puts its file in place before it looks for others, so of two that start at once, at least one sees the other.
 import type { SessionError, SystemError } from "#core"
-import { errno, ownUid, pause, quote, trySystem } from "#core/internal"
+import { errno, inBackground, ownUid, pause, quote, trySystem } from "#core/internal"
 import {
   hasRivalClaim,
   isAlive,
   openClaim,
   openRunDirectory,
-  outsideSpans,
   retryFor,
   type RunDirectory,
   statusOf,
@@ -110,7 +109,7 @@ export class Membership {
     const acceptOne = Effect.catch(this.#listener.accept(adopt), ({ message }) =>
       Effect.andThen(warn(message), pause(ACCEPT_RETRY_MILLIS)),
     )
-    return Effect.asVoid(Effect.forkScoped(outsideSpans(Effect.forever(acceptOne))))
+    return Effect.asVoid(Effect.forkScoped(inBackground(Effect.forever(acceptOne))))
   }
 
   /** Until the Scope closes, puts the file back if it is deleted, and runs `meet` whenever a look is needed. */
@@ -135,7 +134,7 @@ export class Membership {
       return isNew ? warn(`${message}. It keeps trying`) : Effect.void
     }
     const loop = Effect.forever(Effect.andThen(pause(LOOK_MILLIS), Effect.catch(look, report)))
-    return Effect.asVoid(Effect.forkScoped(outsideSpans(loop)))
+    return Effect.asVoid(Effect.forkScoped(inBackground(loop)))
   }
 
   get #path(): string {

@@ -1,6 +1,6 @@
 import type { Capnp } from "#capnp"
 import { copyMessage, MessageReader, writeRoot } from "#capnp/internal"
-import { allOrNothing, failWithThrown } from "#core/internal"
+import { allOrNothing, failWithThrown, runInBackgroundWith } from "#core/internal"
 import { checking, integer } from "#session/internal"
 import { Block, type LendingArena, scopedArena } from "#shm/internal"
 import * as Messages from "#transport/messages"
@@ -63,7 +63,7 @@ export const openPublisher = Effect.fnUntraced(function* <T extends Capnp.Any>(
   const membership = yield* Membership.open(place, undefined)
   yield* Effect.addFinalizer(() => Effect.sync(() => sender.close(fanout.close())))
 
-  const run = Effect.runForkWith(yield* Effect.context<never>())
+  const run = runInBackgroundWith(yield* Effect.context<never>())
   const { recruit } = new Recruiter({ resource, membership, fanout, description, settings, scope: connections, run })
   const recruitOrRetry = Effect.catch(recruit, () => Effect.sync(() => void (membership.needsLook = true)))
   yield* recruit

@@ -1,7 +1,7 @@
 import type { Capnp } from "#capnp"
 import { attempt, disagreementsWith, encodeDescription, resolveLimits } from "#capnp/internal"
 import { type SystemError, TransportError } from "#core"
-import { allOrNothing, pause, Waiters, within } from "#core/internal"
+import { allOrNothing, pause, runInBackgroundWith, Waiters, within } from "#core/internal"
 import { checking, isAlive } from "#session/internal"
 import { Holdings } from "#shm/internal"
 import { closeDescriptors, openRingPort, type Port, ringsAreSupported } from "#transport/ports"
@@ -54,7 +54,7 @@ export const openSubscriber = Effect.fnUntraced(function* <T extends Capnp.Any>(
   const { resource } = place
   const limits = resolveLimits(options)
   const isChecked = type !== undefined && options.checkSchema !== false && encodeDescription(type) !== undefined
-  const run = Effect.runForkWith(yield* Effect.context<never>())
+  const run = runInBackgroundWith(yield* Effect.context<never>())
   const connections = yield* Scope.fork(yield* Effect.scope, "parallel")
   const inbox = new Inbox(resource, type, terms, limits)
   yield* Effect.addFinalizer(() => Effect.sync(() => inbox.close()))

@@ -1,4 +1,5 @@
 import { type SystemError, TransportError } from "#core"
+import { runInBackgroundWith } from "#core/internal"
 import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as MutableList from "effect/MutableList"
@@ -58,7 +59,7 @@ export class CustomInlet extends Inlet implements ReadTarget {
     Effect.suspend(() => idleTimeout(millis)).pipe(
       // If it fails because the pipe has ended, what came before that is here already.
       Effect.catchCause((cause) => Effect.sync(() => this.finish(asPipeEnd(cause, this.resource)))),
-      Effect.runForkWith(this.#context),
+      runInBackgroundWith(this.#context),
     )
   }
 

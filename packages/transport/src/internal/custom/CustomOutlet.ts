@@ -1,3 +1,4 @@
+import { runInBackgroundWith } from "#core/internal"
 import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { copyOf, type Descriptors } from "../pipe/bytes.ts"
@@ -25,7 +26,7 @@ export class CustomOutlet extends Outlet {
     if (autoPing === undefined) return super.startPings(millis)
     Effect.suspend(() => autoPing(millis)).pipe(
       Effect.catchCause((cause) => Effect.sync(() => this.fail(asPipeBroken(cause, this.resource)))),
-      Effect.runForkWith(this.#context),
+      runInBackgroundWith(this.#context),
     )
   }
 

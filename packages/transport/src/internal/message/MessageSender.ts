@@ -1,4 +1,4 @@
-import { failWithThrown, queueMicrotask } from "#core/internal"
+import { failWithThrown, queueMicrotask, runInBackground } from "#core/internal"
 import { watcher } from "#shm/internal"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -125,7 +125,7 @@ export class MessageSender<E> {
 
   #moveAfter(obstacle: Effect.Effect<unknown, E>): void {
     this.#mover?.interruptUnsafe()
-    const mover = (this.#mover = Effect.runFork(obstacle))
+    const mover = (this.#mover = runInBackground(obstacle))
     this.#isGivingWay = obstacle === Effect.yieldNow
     mover.addObserver((exit) =>
       queueMicrotask(() => this.#mover === mover && this.#move(Exit.isFailure(exit) ? Exit.asVoid(exit) : undefined)),

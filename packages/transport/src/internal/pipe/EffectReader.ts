@@ -1,4 +1,4 @@
-import { queueMicrotask, setImmediate } from "#core/internal"
+import { queueMicrotask, runInBackgroundWith, setImmediate } from "#core/internal"
 import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -59,7 +59,7 @@ export class EffectReader {
 
   #run(): void {
     if (this.#state === "over") return
-    this.#fiber = Effect.runForkWith(this.#context)(this.#loop)
+    this.#fiber = runInBackgroundWith(this.#context)(this.#loop)
     this.#fiber.addObserver((exit) => {
       if (this.#state === "over") return
       this.#state = Exit.isSuccess(exit) ? "idle" : "over"

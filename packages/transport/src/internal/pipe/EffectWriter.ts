@@ -1,4 +1,4 @@
-import { queueMicrotask } from "#core/internal"
+import { queueMicrotask, runInBackgroundWith } from "#core/internal"
 import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -18,7 +18,7 @@ export class EffectWriter {
 
   constructor(outlet: Outlet, context: Context.Context<never>) {
     this.#outlet = outlet
-    this.#fork = Effect.runForkWith(context)
+    this.#fork = runInBackgroundWith(context)
   }
 
   /** Calls `write` once for each frame, at once. It must copy the bytes that it needs. */

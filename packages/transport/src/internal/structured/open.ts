@@ -1,7 +1,7 @@
 import type { Capnp } from "#capnp"
 import { kindsOf, resolveLimits } from "#capnp/internal"
 import { TransportError } from "#core"
-import { quote } from "#core/internal"
+import { quote, runInBackgroundWith } from "#core/internal"
 import { Holdings } from "#shm/internal"
 import * as Effect from "effect/Effect"
 import * as Scope from "effect/Scope"
@@ -61,7 +61,7 @@ export const openEndpoint = Effect.fnUntraced(function* <T extends Capnp.Any>(
   if (segmentCap < MIN_SEGMENT_CAP)
     return yield* invalid(resource, `its pipes must carry blobs of ${MIN_SEGMENT_CAP} bytes`)
 
-  const run = Effect.runForkWith(yield* Effect.context<never>())
+  const run = runInBackgroundWith(yield* Effect.context<never>())
   const warn = (problem: string): void =>
     void run(Effect.annotateLogs(Effect.logWarning(`${resource}: ${problem}`), "component", "effect-ipc/transport"))
   const drift = new Drift(type, options.checkSchema !== false && context?.isPeerOurs !== false, warn)
