@@ -14,7 +14,6 @@ const emulated = {
     holding = alive ? setInterval(() => {}, LONGEST_TIMER) : undefined
   },
   loopHasWork: () => true,
-  leaveSharedCpu: () => false,
 }
 
 const refuse = () => -constants.errno.ENOSYS

@@ -14,4 +14,9 @@ export interface Loop {
   /** Whether a write or a job of the thread pool is under way, and so may hold a raw pointer to an array. */
   loopHasRequests(): boolean
   yieldCpu(): void
+  /**
+   * Waits up to `micros` for `words[index]` to be other than 0, and gives the microseconds that it took. Those are
+   * negative if it stopped because the event loop has input. Only while `loopHasWork` is false.
+   */
+  spinOnWord(words: Int32Array, index: number, micros: number, yieldsCpu: boolean): number
 }

@@ -1,8 +1,9 @@
 // How a ring's reader and writer wake each other, with the peer's moves made at chosen moments.
 import { afterEach, assert, describe, it, vi } from "@effect/vitest"
-import { Effect, Fiber, Stream } from "effect"
+import { Effect, Fiber, Schema, Stream } from "effect"
+import { Capnp } from "#capnp"
 import { native } from "#native"
-import type { Pipe } from "../src/index.ts"
+import { type Pipe, StructuredChannel } from "../src/index.ts"
 import { fork, until } from "./structured/support.ts"
 import { hex } from "./support/queues.ts"
 import { bytesAt, connect, putAt, RECORDS } from "./support/rawRing.ts"
@@ -90,6 +91,52 @@ describe("A ring's writer", () => {
       yield* Effect.replicateEffect(pipe.send(Uint8Array.of(1)), 2)
       assert.deepStrictEqual([yields.mock.calls.length, bytesAt(written, 0, 4), (yield* read).bytes], [1, AWAKE, ""])
     }),
+  )
+})
+
+describe("A structured channel's sender", () => {
+  const Note = Capnp.fromSchema(Schema.Struct({ count: Capnp.Int32 }))
+
+  /** Gives the peer's state while each message was being written, and after it. */
+  const sendToSleeper = Effect.fnUntraced(function* (spin: number, count: number, sleepsAgain: boolean) {
+    const { pipe, written } = yield* open(spin)
+    const channel = yield* StructuredChannel.make(pipe, Note)
+    const states: Array<[during: string, after: string]> = []
+    while (states.length < count) {
+      let during: string | undefined
+      putAt(written, 0, ASLEEP)
+      yield* channel.send({
+        get count() {
+          during ??= bytesAt(written, 0, 4)
+          if (sleepsAgain) putAt(written, 0, ASLEEP)
+          return 1
+        },
+      })
+      states.push([during!, bytesAt(written, 0, 4)])
+    }
+    return states
+  })
+
+  it.live("wakes its peer before it writes the message, and rings only once", () =>
+    Effect.gen(function* () {
+      const rings = vi.spyOn(native, "ringDoorbell")
+      yield* sendToSleeper(0.5, 0, false)
+      const forOpening = rings.mock.calls.length
+      assert.deepStrictEqual(yield* sendToSleeper(0.5, 3, false), Array(3).fill([AWAKE, AWAKE]))
+      assert.strictEqual(rings.mock.calls.length, 2 * forOpening + 3)
+    }),
+  )
+
+  it.live("rings again for a peer that has gone back to sleep, and then wakes it early ever more seldom", () =>
+    Effect.gen(function* () {
+      const states = yield* sendToSleeper(0.5, 31, true)
+      assert.isTrue(states.every(([, after]) => after === AWAKE))
+      assert.strictEqual(states.filter(([during]) => during === AWAKE).length, 5)
+    }),
+  )
+
+  it.live("leaves it asleep until then with `spin: 0`", () =>
+    Effect.map(sendToSleeper(0, 1, false), (states) => assert.deepStrictEqual(states, [[ASLEEP, AWAKE]])),
   )
 })
 

@@ -16,7 +16,7 @@ mock.timers.enable()
 // Effect's own scheduler uses timers too, so this may never finish.
 void greetMany().catch(() => {})
 // Sends that keep the thread for long enough wait in the channel's line, which gives the event loop a turn.
-for (const until = performance.now() + 20; performance.now() < until; ) {
+for (const until = performance.now() + 20; performance.now() < until;) {
   Effect.runFork(channel.send({ _tag: "Note" }))
 }
 await realWait

@@ -151,7 +151,10 @@ export class Scheduler {
 
   #begin(worker: Worker, job: Job): void {
     const refusal = worker.begin(job)
-    if (refusal !== undefined) this.#fail(job, refusal)
+    if (refusal !== undefined) return this.#fail(job, refusal)
+    // With more jobs, a worker may want the CPU that we would wait on.
+    const isLone = this.workers.every((each) => each.running.size === (each === worker ? 1 : 0))
+    if (isLone) worker.wire!.pipe.expectAnswer()
   }
 
   #fail(job: Job, error: JobError): void {

@@ -126,7 +126,9 @@ const admitClients = Effect.fnUntraced(function* (
       Effect.andThen(() => acceptOne),
     ),
   )
-  yield* Effect.forkScoped(inBackground(Effect.forever(Effect.andThen(room.take(1), acceptOne))), { startImmediately: true })
+  yield* Effect.forkScoped(inBackground(Effect.forever(Effect.andThen(room.take(1), acceptOne))), {
+    startImmediately: true,
+  })
   yield* Effect.addFinalizer(() =>
     Effect.sync(() => {
       isClosed = true

@@ -134,6 +134,7 @@ export class Dispatcher {
     }
     if (request.isNotification !== true) pending.set(id, clientId)
     const sent = wire.send(request)
+    if (pending.size === 1) wire.pipe.expectAnswer()
     return sent === Effect.void ? sent : Effect.onError(sent, () => Effect.sync(() => pending.delete(id)))
   }
 

@@ -150,6 +150,11 @@ export class ArrayPipe<Message> {
     return sent
   }
 
+  /** After the send of a lone request. */
+  expectAnswer(): void {
+    if (this.#inlet.failure === undefined) this.#inlet.spin.expectAnswer()
+  }
+
   /** Runs `next` once the peer has room for more. */
   whenReady<A, E>(next: () => Effect.Effect<A, E>): Effect.Effect<A, E> {
     return whenReady(this.#outlet, next)

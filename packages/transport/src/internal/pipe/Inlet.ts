@@ -63,6 +63,9 @@ export abstract class Inlet implements Spinnable, Watched {
   /** Arranges for the event loop to call `notify`. True if input came first. */
   abstract sleep(): boolean
   stayAwake(): void {}
+  spinNatively(_micros: number, _yieldsCpu: boolean): number | undefined {
+    return undefined
+  }
   /** Lets a peer that we have just woken run in our place. True if it has answered. Only while nobody waits. */
   handOver(): boolean {
     return false

@@ -91,6 +91,9 @@ export abstract class Outlet {
   /** While `on`, the transport calls `pump` when there may be room. */
   protected abstract awaitRoom(on: boolean): void
 
+  /** Says that a message is about to be made, so that a sleeping peer can wake meanwhile. Only rings heed it. */
+  rouse(): void {}
+
   /** Makes sure that the peer learns of what was written. */
   flush(): void {}
 

@@ -13,6 +13,10 @@ export interface Spinning {
   hit(): void
   /** True if the time is up and the target now sleeps. */
   givesUp(now: number): boolean
+  /** Whether the CPU and the event loop are to have their turns between looks. */
+  givesWay(now: number): boolean
+  /** Spins for the rest of its time, and gives what `native.spinOnWord` does. Undefined if it cannot. */
+  spinNatively(now: number): number | undefined
 }
 
 const SWEEPS_PER_LOOK = 16
@@ -48,18 +52,41 @@ const giveUpOverdue = (now: number): void => {
   for (let index = spinning.length - 1; index >= 0; index--) if (spinning[index]!.givesUp(now)) unlist(index)
 }
 
+type Next = () => void
+
+/** The usual case is one ring, which the addon watches. */
+const lookAgain = (now: number): Next | undefined => {
+  const micros = spinning.length === 1 ? spinning[0]!.spinNatively(now) : undefined
+  if (micros === undefined) return lookBriefly(now)
+  thread.wastedMillis += Math.abs(micros) / 1000
+  if (sweep(now)) return runAfterMicrotasks
+  return micros < 0 ? runAfterTurn : undefined
+}
+
+const lookBriefly = (now: number): Next | undefined => {
+  if (spinning.some((spin) => spin.givesWay(now))) {
+    native.yieldCpu()
+    return runAfterTurn
+  }
+  for (let left = SWEEPS_PER_LOOK; left > 0; left -= spinning.length) if (sweep(now)) return runAfterMicrotasks
+  return undefined
+}
+
 /** Returns how to go on, if any pipe still waits. */
-const spinOnce = (): (() => void) => {
-  for (let before = 0, now = 0; ; before = now) {
-    now = performance.now()
-    if (before !== 0) thread.wastedMillis += now - before
+const spinOnce = (): Next => {
+  for (let now = performance.now(); ;) {
     if (turnIsDue(now)) return runAfterTurn
     giveUpOverdue(now)
     if (spinning.length === 0 || sweep(now)) return runAfterMicrotasks
     if (now < thread.yieldsUntil) native.yieldCpu()
     // A queued fiber may be about to send the very request whose answer we are waiting for.
     if (native.loopHasWork()) return runAfterTurn
-    for (let left = SWEEPS_PER_LOOK; left > 0; left -= spinning.length) if (sweep(now)) return runAfterMicrotasks
+    const wastedBefore = thread.wastedMillis
+    const next = lookAgain(now)
+    if (next !== undefined) return next
+    const before = now
+    now = performance.now()
+    thread.wastedMillis = wastedBefore + now - before
   }
 }
 

@@ -1,20 +1,14 @@
-import { native } from "#native"
 import { performance } from "node:perf_hooks"
 import { Backoff } from "../pipe/Backoff.ts"
 import { DENSE_MILLIS_PER_MESSAGE } from "../pipe/stepAside.ts"
 import { thread } from "../pipe/thread.ts"
 import { traffic } from "../pipe/traffic.ts"
 import { spend } from "../pipe/turn.ts"
+import { Yielder } from "../pipe/Yielder.ts"
 import type { RingReader } from "./RingReader.ts"
 
-/** A yield that lasts longer has probably gone to a third process, which keeps the CPU for milliseconds. */
-const LONGEST_YIELD_MILLIS = 0.25
-const SAVED_MILLIS = 0.02
-const MAX_SAVINGS_MILLIS = 2
-/** On a busy machine, only one try in this many risks a long yield. */
-const MAX_BACKOFF_WHEN_LONG = 4095
 /** A yield that finds nobody costs a microsecond, so it is soon tried again. */
-const MAX_BACKOFF_WHEN_UNANSWERED = 15
+const MAX_BACKOFF = 15
 /** What an exchange counts towards the event loop's next turn, which it does without. */
 const EXCHANGE_BYTES = 32 * 1024
 /** A message and what goes with it, such as the return of a loan. */
@@ -29,21 +23,6 @@ const isLoneWake = (now: number): boolean => {
   return isLone
 }
 
-/** Yields the CPU for as long as the short yields have saved more than the long ones have cost. */
-class Yielder {
-  readonly backoff: Backoff = new Backoff(MAX_BACKOFF_WHEN_LONG)
-  #savedMillis = MAX_SAVINGS_MILLIS
-
-  yieldCpu(start: number): void {
-    native.yieldCpu()
-    const millis = performance.now() - start
-    const saved = this.#savedMillis + (millis < LONGEST_YIELD_MILLIS ? SAVED_MILLIS : -millis)
-    if (saved < 0) this.backoff.failed()
-    else if (saved >= MAX_SAVINGS_MILLIS) this.backoff.reset()
-    this.#savedMillis = Math.max(0, Math.min(saved, MAX_SAVINGS_MILLIS))
-  }
-}
-
 /**
  * A peer that is woken on our CPU cannot answer until we leave it. Yielding it there and back takes half the system
  * calls of sleeping, and no trip through our event loop. Where peers wake on CPUs of their own, this backs off.
@@ -53,7 +32,7 @@ export class HandOver {
   wokePeer = false
   readonly #isAllowed: boolean
   readonly #yielder = new Yielder()
-  readonly #backoff = new Backoff(MAX_BACKOFF_WHEN_UNANSWERED)
+  readonly #backoff = new Backoff(MAX_BACKOFF)
 
   constructor(isAllowed: boolean) {
     this.#isAllowed = isAllowed

@@ -44,6 +44,10 @@ export class RingInlet extends Inlet {
     this.#ring?.stayAwake()
   }
 
+  override spinNatively(micros: number, yieldsCpu: boolean): number | undefined {
+    return this.#ring?.spin(micros, yieldsCpu)
+  }
+
   override handOver(): boolean {
     const { handOver } = this.#outlet
     return handOver.wokePeer && this.#ring !== undefined && handOver.there(this.#ring, this)

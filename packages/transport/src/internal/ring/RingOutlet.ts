@@ -2,6 +2,7 @@ import { native } from "#native"
 import { TransportError } from "#core"
 import { errno } from "#core/internal"
 import { performance } from "node:perf_hooks"
+import { Backoff } from "../pipe/Backoff.ts"
 import type { Descriptors } from "../pipe/bytes.ts"
 import { BLOB, type FrameKind, Outlet, SENT } from "../pipe/Outlet.ts"
 import { stepAside } from "../pipe/stepAside.ts"
@@ -16,6 +17,8 @@ const BELL = Uint8Array.of(0)
 /** A full ring then stands for 256 MiB of lent memory, or four messages if they are larger. */
 const LENT_BYTES_PER_BALLAST_BYTE = 1024
 const MAX_BALLAST_BYTES = 60 * 1024
+/** Where the peer is asleep again before a message has been made, it is roused for only one in this many. */
+const MAX_ROUSING_BACKOFF = 255
 
 export class RingOutlet extends Outlet {
   readonly handOver: HandOver
@@ -24,6 +27,8 @@ export class RingOutlet extends Outlet {
   readonly #ring: RingWriter
   readonly #buffer: ArrayBuffer
   readonly #socket: SocketWriter
+  readonly #rousing = new Backoff(MAX_ROUSING_BACKOFF)
+  #hasRoused = false
   #socketIsFull = false
   #isRoomAwaited = false
 
@@ -38,8 +43,17 @@ export class RingOutlet extends Outlet {
     this.#socket = new SocketWriter(watcher, () => this.pump())
   }
 
+  override rouse(): void {
+    if (!this.#maySpin || this.failure !== undefined || !this.#ring.isReaderAsleep || this.#rousing.skips()) return
+    this.flush()
+    this.#hasRoused = true
+  }
+
   override flush(): void {
     const reader = this.failure === undefined ? this.#ring.takeReaderState() : AWAKE
+    if (this.#hasRoused && reader === AWAKE) this.#rousing.succeeded()
+    else if (this.#hasRoused) this.#rousing.failed()
+    this.#hasRoused = false
     if (reader === AWAKE) return
     if (reader === YIELDING) return this.handOver.back()
     this.ringDoorbell()

@@ -1,3 +1,4 @@
+import { native } from "#native"
 import { BLOB, CLOSE, PING } from "../pipe/Outlet.ts"
 import * as layout from "./layout.ts"
 
@@ -64,6 +65,11 @@ export class RingReader {
       ((tail - Atomics.load(words, WAKE_WRITER_AT)) | 0) >= 0 &&
       Atomics.exchange(words, WRITER_SLEEPS, 0) !== 0
     )
+  }
+
+  /** Waits for the next record, as `native.spinOnWord` does. */
+  spin(micros: number, yieldsCpu: boolean): number {
+    return native.spinOnWord(this.#words, headerIndex(this.#tail), micros, yieldsCpu)
   }
 
   get shownCount(): number {

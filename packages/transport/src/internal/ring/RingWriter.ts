@@ -66,6 +66,11 @@ export class RingWriter {
     if (taken > 0) this.#publish(header(BALLAST, 0, taken), recordBytes(0, taken))
   }
 
+  /** Only a hint. */
+  get isReaderAsleep(): boolean {
+    return this.#words[READER_SLEEPS] === ASLEEP
+  }
+
   /** How the reader waits for what was written. Other than `AWAKE` once for each wait. */
   takeReaderState(): number {
     const words = this.#words

@@ -125,6 +125,13 @@ export class Endpoint<T extends Capnp.Any> {
     else if (this.mailboxes.end === undefined && !this.mailboxes.isFull) this.#sequencer.listen(true)
   }
 
+  /** `listen`, for the response to a lone request. */
+  expectAnswer(): void {
+    const blobs = this.#inlets[0]!
+    if (this.mailboxes.end === undefined && !this.mailboxes.isFull) blobs.spin.expectAnswer()
+    if (this.#inlets.length > 1) this.listen()
+  }
+
   /** Routes the messages that are at hand. It runs their fibers, so never call it from one that holds a lock. */
   read(): void {
     const { mailboxes } = this

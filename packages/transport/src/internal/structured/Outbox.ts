@@ -165,6 +165,7 @@ export class Outbox<T extends Capnp.Any> {
     }
     const refusal = this.sender.refusal(outlet)
     if (refusal !== undefined) return Effect.fail(refusal)
+    outlet.rouse()
     try {
       const placed = this.#placed(content)
       const draft = placed ?? this.#fill(new Draft(inHeap), content)

@@ -159,7 +159,8 @@ export class Requests<T extends Capnp.Any> {
     request.id = id
     this.#awaited.add(id, request)
     hold()
-    this.#endpoint.listen()
+    if (this.#awaited.size === 1) this.#endpoint.expectAnswer()
+    else this.#endpoint.listen()
   }
 
   #settle(request: OneOff<T>, outcome: Parameters<OneOff<T>["resume"]>[0]): void {
