@@ -18,6 +18,7 @@ using Micros = std::chrono::microseconds;
 constexpr int kLoadsPerLook = 16;
 // A reply in dense traffic comes sooner, and a system call would delay it.
 constexpr Micros kWithoutSystemCalls(8);
+constexpr Micros kLeastLent(3);
 
 void Relax() {
 #if defined(__x86_64__)
@@ -42,6 +43,13 @@ bool LoopHasInput(Napi::Env env) {
   return poll(&events, 1, 0) != 0;
 }
 
+// Yields. True if another thread ran meanwhile.
+bool LendsCpu() {
+  const Clock::time_point start = Clock::now();
+  sched_yield();
+  return Clock::now() - start >= kLeastLent;
+}
+
 Value SpinOnWord(Info info) {
   const Bytes words = Array(info, 0);
   const size_t index = Int(info, 1);
@@ -54,7 +62,7 @@ Value SpinOnWord(Info info) {
   while (!BecomesSet(word) && spent < longest) {
     if (spent >= kWithoutSystemCalls) {
       if (LoopHasInput(info.Env())) return Number(info, -spent.count());
-      if (yields) sched_yield();
+      if (yields && LendsCpu()) break;
     }
     spent = std::chrono::duration_cast<Micros>(Clock::now() - start);
   }

@@ -16,7 +16,8 @@ export interface Loop {
   yieldCpu(): void
   /**
    * Waits up to `micros` for `words[index]` to be other than 0, and gives the microseconds that it took. Those are
-   * negative if it stopped because the event loop has input. Only while `loopHasWork` is false.
+   * negative if it stopped because the event loop has input. With `yieldsCpu` it also stops once another thread has
+   * run, whose time it leaves out. Only while `loopHasWork` is false.
    */
   spinOnWord(words: Int32Array, index: number, micros: number, yieldsCpu: boolean): number
 }

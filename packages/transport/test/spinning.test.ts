@@ -2,9 +2,9 @@
 import { assert, describe, it } from "@effect/vitest"
 import { native } from "#native"
 import { setImmediate } from "node:timers/promises"
-import { PATIENT_MILLIS } from "../src/internal/pipe/Patience.ts"
-import { Spin } from "../src/internal/pipe/Spin.ts"
+import { PATIENT_MILLIS, Spin } from "../src/internal/pipe/Spin.ts"
 import { Watcher } from "../src/internal/pipe/Watcher.ts"
+import { Yielder } from "../src/internal/pipe/Yielder.ts"
 
 /** Gives a way to wait for an answer that never comes, which yields for how long the pipe stayed awake. */
 const unanswered = (longestMillis: number) => {
@@ -28,6 +28,7 @@ const unanswered = (longestMillis: number) => {
 }
 
 describe("The sender of a lone request", () => {
+  // It is the first spin in this file, and so no long yield can have turned yielding off.
   it("stays awake for longer than a peer takes to wake", async () => {
     assert.isAtLeast((await unanswered(0.5)()).millis, PATIENT_MILLIS)
   })
@@ -44,6 +45,29 @@ describe("The sender of a lone request", () => {
   })
 })
 
+describe("A Yielder", () => {
+  const triesOf = (millisOf: (index: number) => number) => {
+    const yielder = new Yielder({ longestMillis: 1, maxSavingsMillis: 25, savedPerMilli: 8 })
+    let tries = 0
+    for (let count = 0; count < 50_000; count++) if (!yielder.backoff.skips()) yielder.record(millisOf(tries++))
+    return tries
+  }
+
+  it("goes on among processes that take turns, though a compiler now and then keeps the CPU", () => {
+    assert.strictEqual(
+      triesOf((index) => (index % 50 === 0 ? 4 : 0.05)),
+      50_000,
+    )
+  })
+
+  it("all but stops beside a process that always keeps it", () => {
+    assert.isBelow(
+      triesOf(() => 4),
+      40,
+    )
+  })
+})
+
 describe("spinOnWord", () => {
   const MINUTE = 60e6
 
@@ -53,7 +77,7 @@ describe("spinOnWord", () => {
   })
 
   it("ends when its time is up", () => {
-    assert.isAtLeast(native.spinOnWord(Int32Array.of(0), 0, 5, true), 5)
+    assert.isAtLeast(native.spinOnWord(Int32Array.of(0), 0, 5, false), 5)
   })
 
   it("ends when the event loop has input", async () => {

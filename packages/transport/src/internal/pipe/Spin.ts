@@ -1,6 +1,6 @@
 import { performance } from "node:perf_hooks"
 import { Backoff } from "./Backoff.ts"
-import { Patience, PATIENT_MILLIS } from "./Patience.ts"
+import { courtesy } from "./courtesy.ts"
 import { enlist, type Spinning } from "./spinner.ts"
 import { stepAside } from "./stepAside.ts"
 import { thread } from "./thread.ts"
@@ -23,8 +23,8 @@ const PROBE_MILLIS = 0.06
 const SAVED_MILLIS = 0.02
 /** After a run of fruitless spins, only one wait in this many tries again. */
 const MAX_BACKOFF = 255
-/** An answer in dense traffic comes sooner, and giving way would delay it. */
-const HASTY_MILLIS = 0.02
+/** Long enough for a peer to wake on an idle CPU, and to answer from cold caches. */
+export const PATIENT_MILLIS = 0.25
 const LINGER_MILLIS = 0.02
 /** However busy the other pipes keep the spinner, a silent one is not polled for longer than this. */
 const LONGEST_LISTED_MILLIS = 2
@@ -35,7 +35,8 @@ export class Spin implements Spinning {
   lingersUntil = 0
   readonly #longestMillis: number
   readonly #backoff = new Backoff(MAX_BACKOFF)
-  readonly #patience = new Patience()
+  readonly #patience = new Backoff(MAX_BACKOFF)
+  #isPatient = false
   #listed = false
   /** 0 until the spinner first reads the clock for this wait. */
   #since = 0
@@ -51,7 +52,7 @@ export class Spin implements Spinning {
 
   /** Has the target notified, later, once it has input. */
   wait(): void {
-    if (this.#patience.isOn) return
+    if (this.#isPatient) return
     this.#since = 0
     if (this.#listed) return
     if (this.#longestMillis === 0 || this.#backoff.skips()) return this.sleep()
@@ -59,9 +60,10 @@ export class Spin implements Spinning {
     this.#list(false)
   }
 
-  /** `wait`, for the answer to a lone request. */
+  /** `wait`, for the answer to a lone request. Staying awake until its peer has woken saves one wake-up of two. */
   expectAnswer(): void {
-    if (this.#longestMillis === 0 || !this.#patience.begin()) return this.wait()
+    if (this.#longestMillis === 0 || this.#patience.skips()) return this.wait()
+    this.#isPatient = true
     this.#since = 0
     if (this.#listed) return
     this.target.stayAwake()
@@ -88,9 +90,10 @@ export class Spin implements Spinning {
 
   hit(): void {
     this.#listed = false
-    const spent = this.#since === 0 ? 0 : thread.wastedMillis - this.#wastedBefore
-    this.#patience.end(true, spent)
+    if (this.#isPatient) this.#patience.succeeded()
+    this.#isPatient = false
     if (!this.#isUnearned) {
+      const spent = this.#since === 0 ? 0 : thread.wastedMillis - this.#wastedBefore
       this.#savedMillis = Math.max(0, Math.min(this.#savedMillis + SAVED_MILLIS - spent, this.#longestMillis))
       this.#backoff.succeeded()
     }
@@ -103,7 +106,8 @@ export class Spin implements Spinning {
       this.#wastedBefore = thread.wastedMillis
     }
     if (this.#millisLeft(now) > 0) return false
-    this.#patience.end(false, thread.wastedMillis - this.#wastedBefore)
+    if (this.#isPatient) this.#patience.failed()
+    this.#isPatient = false
     this.#savedMillis = 0
     if (this.#longestMillis > 0 && !this.target.check() && stepAside(now)) {
       this.#since = 0
@@ -116,21 +120,22 @@ export class Spin implements Spinning {
     return true
   }
 
-  givesWay(now: number): boolean {
-    return this.#patience.isOn && now - this.#since >= HASTY_MILLIS
+  isPastProbing(now: number): boolean {
+    return this.#isPatient && now - this.#since >= PROBE_MILLIS
   }
 
-  spinNatively(now: number): number | undefined {
+  spinNatively(now: number, yieldsCpu: boolean): number | undefined {
     if (now < this.lingersUntil) return undefined
-    const millis = Math.min(this.#millisLeft(now), thread.sliceEnd - now)
-    return this.target.spinNatively(Math.ceil(millis * 1000), this.#patience.isOn || now < thread.yieldsUntil)
+    return this.target.spinNatively(Math.ceil(Math.min(this.#millisLeft(now), thread.sliceEnd - now) * 1000), yieldsCpu)
   }
 
   #millisLeft(now: number): number {
     const listedMillis = now - this.#since
     const budget = Math.min(PROBE_MILLIS + this.#savedMillis, this.#longestMillis)
     const left = Math.min(budget - (thread.wastedMillis - this.#wastedBefore), LONGEST_LISTED_MILLIS - listedMillis)
-    return this.#patience.isOn ? Math.max(left, Math.min(PATIENT_MILLIS, this.#longestMillis) - listedMillis) : left
+    // Without yielding, it might keep that very peer from running.
+    if (!this.#isPatient || !courtesy.mayYield) return left
+    return Math.max(left, Math.min(PATIENT_MILLIS, this.#longestMillis) - listedMillis)
   }
 
   #list(isUnearned: boolean): void {

@@ -1,29 +1,36 @@
-import { native } from "#native"
-import { performance } from "node:perf_hooks"
 import { Backoff } from "./Backoff.ts"
 
-/** A yield that lasts longer has probably gone to a third process, which keeps the CPU for milliseconds. */
-const LONGEST_YIELD_MILLIS = 0.25
+/** What any short yield saves: a sleep and a wake-up. */
 const SAVED_MILLIS = 0.02
-const MAX_SAVINGS_MILLIS = 2
+/** With this much saved, yielding counts as paying off. */
+const AMPLE_MILLIS = 2
 /** On a busy machine, only one try in this many risks a long yield. */
 const MAX_BACKOFF = 4095
 
-/** Yields the CPU for as long as the short yields have saved more than the long ones have cost. */
+export interface YieldTerms {
+  /** A longer yield has probably gone to a process that keeps the CPU for as long as it may. */
+  readonly longestMillis: number
+  readonly maxSavingsMillis: number
+  /** What a short yield saves besides, for each millisecond in which others ran and gave the CPU back. */
+  readonly savedPerMilli: number
+}
+
+/** Has the CPU yielded for as long as the short yields have saved more than the long ones have cost. */
 export class Yielder {
   readonly backoff: Backoff = new Backoff(MAX_BACKOFF)
-  #savedMillis = MAX_SAVINGS_MILLIS
+  readonly #terms: YieldTerms
+  #savedMillis: number
 
-  yieldCpu(start: number): void {
-    native.yieldCpu()
-    this.record(performance.now() - start)
+  constructor(terms: YieldTerms) {
+    this.#terms = terms
+    this.#savedMillis = terms.maxSavingsMillis
   }
 
-  /** For a yield that was made elsewhere. */
   record(millis: number): void {
-    const saved = this.#savedMillis + (millis < LONGEST_YIELD_MILLIS ? SAVED_MILLIS : -millis)
+    const { longestMillis, maxSavingsMillis, savedPerMilli } = this.#terms
+    const saved = this.#savedMillis + (millis < longestMillis ? SAVED_MILLIS + savedPerMilli * millis : -millis)
     if (saved < 0) this.backoff.failed()
-    else if (saved >= MAX_SAVINGS_MILLIS) this.backoff.reset()
-    this.#savedMillis = Math.max(0, Math.min(saved, MAX_SAVINGS_MILLIS))
+    else if (saved >= AMPLE_MILLIS) this.backoff.succeeded()
+    this.#savedMillis = Math.max(0, Math.min(saved, maxSavingsMillis))
   }
 }

@@ -2,6 +2,7 @@
 import { native } from "#native"
 import { nextTick, setImmediate } from "#core/internal"
 import { performance } from "node:perf_hooks"
+import { courtesy } from "./courtesy.ts"
 import { thread } from "./thread.ts"
 import { turnIsDue } from "./turn.ts"
 
@@ -13,13 +14,15 @@ export interface Spinning {
   hit(): void
   /** True if the time is up and the target now sleeps. */
   givesUp(now: number): boolean
-  /** Whether the CPU and the event loop are to have their turns between looks. */
-  givesWay(now: number): boolean
+  /** Whether it has waited for so long that other input must not wait behind it. */
+  isPastProbing(now: number): boolean
   /** Spins for the rest of its time, and gives what `native.spinOnWord` does. Undefined if it cannot. */
-  spinNatively(now: number): number | undefined
+  spinNatively(now: number, yieldsCpu: boolean): number | undefined
 }
 
 const SWEEPS_PER_LOOK = 16
+/** For this long, `native.spinOnWord` does not yield. */
+const HASTY_MICROS = 8
 
 const { spinning } = thread
 
@@ -54,39 +57,48 @@ const giveUpOverdue = (now: number): void => {
 
 type Next = () => void
 
-/** The usual case is one ring, which the addon watches. */
-const lookAgain = (now: number): Next | undefined => {
-  const micros = spinning.length === 1 ? spinning[0]!.spinNatively(now) : undefined
-  if (micros === undefined) return lookBriefly(now)
-  thread.wastedMillis += Math.abs(micros) / 1000
-  if (sweep(now)) return runAfterMicrotasks
+// Each of these returns how to go on, unless that is to spin further, and counts its time as waste.
+
+/** For one ring on a CPU of its own, which is the usual case. */
+const afterSpinningNatively = (start: number, micros: number, mayYield: boolean): Next | undefined => {
+  const millis = Math.abs(micros) / 1000
+  thread.wastedMillis += millis
+  if (mayYield && micros >= HASTY_MICROS) courtesy.afterYielding(performance.now() - start - millis)
+  if (sweep(start)) return runAfterMicrotasks
   return micros < 0 ? runAfterTurn : undefined
 }
 
-const lookBriefly = (now: number): Next | undefined => {
-  if (spinning.some((spin) => spin.givesWay(now))) {
+const lookAndYield = (start: number, mayYield: boolean): Next | undefined => {
+  const sweeps = mayYield && courtesy.isCrowded ? 0 : SWEEPS_PER_LOOK
+  for (let left = sweeps; left > 0; left -= spinning.length) if (sweep(start)) return runAfterMicrotasks
+  let now = performance.now()
+  thread.wastedMillis += now - start
+  if (mayYield) {
+    const before = now
     native.yieldCpu()
-    return runAfterTurn
+    now = performance.now()
+    thread.wastedMillis += now - before - courtesy.afterYielding(now - before)
   }
-  for (let left = SWEEPS_PER_LOOK; left > 0; left -= spinning.length) if (sweep(now)) return runAfterMicrotasks
-  return undefined
+  if (sweep(now)) return runAfterMicrotasks
+  return spinning.some((spin) => spin.isPastProbing(now)) ? runAfterTurn : undefined
 }
 
 /** Returns how to go on, if any pipe still waits. */
 const spinOnce = (): Next => {
-  for (let now = performance.now(); ;) {
+  courtesy.beforeSpinning()
+  for (;;) {
+    const now = performance.now()
     if (turnIsDue(now)) return runAfterTurn
     giveUpOverdue(now)
     if (spinning.length === 0 || sweep(now)) return runAfterMicrotasks
     if (now < thread.yieldsUntil) native.yieldCpu()
     // A queued fiber may be about to send the very request whose answer we are waiting for.
     if (native.loopHasWork()) return runAfterTurn
-    const wastedBefore = thread.wastedMillis
-    const next = lookAgain(now)
+    const { isCrowded, mayYield } = courtesy
+    const isAlone = spinning.length === 1 && !(isCrowded && mayYield) && now >= thread.yieldsUntil
+    const micros = isAlone ? spinning[0]!.spinNatively(now, mayYield) : undefined
+    const next = micros === undefined ? lookAndYield(now, mayYield) : afterSpinningNatively(now, micros, mayYield)
     if (next !== undefined) return next
-    const before = now
-    now = performance.now()
-    thread.wastedMillis = wastedBefore + now - before
   }
 }
 

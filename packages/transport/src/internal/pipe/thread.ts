@@ -7,6 +7,8 @@ export const thread = {
   isSpinnerScheduled: false,
   /** A clock that runs only while we spin in vain. Time spent serving one pipe is no waste for the others. */
   wastedMillis: 0,
+  /** Whether there has been a message since the spinner last started. */
+  hasWorked: false,
 
   /** When the event loop is owed its next turn, or 0 if it has just had one. */
   sliceEnd: 0,

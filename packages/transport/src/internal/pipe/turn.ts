@@ -24,6 +24,7 @@ export const turnIsDue = (now: number): boolean => {
 export const spend = (bytes: number): void => {
   thread.cost += MESSAGE_COST + bytes
   thread.messagesSinceStall = (thread.messagesSinceStall + 1) | 0
+  thread.hasWorked = true
 }
 
 export const shouldYield = (): boolean => {

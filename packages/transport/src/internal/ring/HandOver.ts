@@ -1,3 +1,4 @@
+import { native } from "#native"
 import { performance } from "node:perf_hooks"
 import { Backoff } from "../pipe/Backoff.ts"
 import { DENSE_MILLIS_PER_MESSAGE } from "../pipe/stepAside.ts"
@@ -31,7 +32,7 @@ export class HandOver {
   /** Set by the outlet. */
   wokePeer = false
   readonly #isAllowed: boolean
-  readonly #yielder = new Yielder()
+  readonly #yielder = new Yielder({ longestMillis: 0.25, maxSavingsMillis: 2, savedPerMilli: 0 })
   readonly #backoff = new Backoff(MAX_BACKOFF)
 
   constructor(isAllowed: boolean) {
@@ -44,7 +45,7 @@ export class HandOver {
     const now = performance.now()
     if (!isLoneWake(now) || !this.#isAllowed || this.#backoff.skips() || this.#yielder.backoff.skips()) return false
     ring.sayYielding()
-    this.#yielder.yieldCpu(now)
+    this.#yieldCpu(now)
     spend(EXCHANGE_BYTES)
     const isAnswered = inlet.peek()
     if (isAnswered) this.#backoff.succeeded()
@@ -54,6 +55,11 @@ export class HandOver {
 
   /** For a writer whose reader has yielded to it. */
   back(): void {
-    if (this.#isAllowed && !this.#yielder.backoff.skips()) this.#yielder.yieldCpu(performance.now())
+    if (this.#isAllowed && !this.#yielder.backoff.skips()) this.#yieldCpu(performance.now())
+  }
+
+  #yieldCpu(start: number): void {
+    native.yieldCpu()
+    this.#yielder.record(performance.now() - start)
   }
 }
