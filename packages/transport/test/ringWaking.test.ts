@@ -68,7 +68,9 @@ describe("A ring's reader", () => {
   it.live("sleeps when yielding brings no answer, and tries it ever more seldom", () =>
     Effect.gen(function* () {
       const { pipe, state, answer, ringDoorbell, wakePeer } = yield* open(0.5)
-      const yields = vi.spyOn(native, "yieldCpu")
+      let handOvers = 0
+      // The spinner yields too, but says nothing of it.
+      vi.spyOn(native, "yieldCpu").mockImplementation(() => void (handOvers += Number(state() === YIELDING)))
       for (let count = 0; count < 31; count++) {
         yield* wakePeer
         const receiver = yield* fork(pipe.receive)
@@ -77,7 +79,7 @@ describe("A ring's reader", () => {
         ringDoorbell()
         assert.strictEqual(hex(yield* Fiber.join(receiver)), "bb")
       }
-      assert.strictEqual(yields.mock.calls.length, 5)
+      assert.strictEqual(handOvers, 5)
     }),
   )
 })
