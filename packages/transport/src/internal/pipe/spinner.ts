@@ -2,6 +2,7 @@
 import { native } from "#native"
 import { nextTick, setImmediate } from "#core/internal"
 import { performance } from "node:perf_hooks"
+import { Backoff } from "./Backoff.ts"
 import { courtesy } from "./courtesy.ts"
 import { thread } from "./thread.ts"
 import { turnIsDue } from "./turn.ts"
@@ -23,8 +24,11 @@ export interface Spinning {
 const SWEEPS_PER_LOOK = 16
 /** For this long, `native.spinOnWord` does not yield. */
 const HASTY_MICROS = 8
+const GLANCE_MILLIS = 0.001
+const MAX_GLANCE_BACKOFF = 255
 
 const { spinning } = thread
+const glances = new Backoff(MAX_GLANCE_BACKOFF)
 
 export const enlist = (spin: Spinning): void => {
   spinning.push(spin)
@@ -51,6 +55,12 @@ const sweep = (now: number): boolean => {
   return found
 }
 
+/** As often as is worth one look at the clock. */
+const sweepOften = (now: number): boolean => {
+  for (let left = SWEEPS_PER_LOOK; left > 0; left -= spinning.length) if (sweep(now)) return true
+  return false
+}
+
 const giveUpOverdue = (now: number): void => {
   for (let index = spinning.length - 1; index >= 0; index--) if (spinning[index]!.givesUp(now)) unlist(index)
 }
@@ -69,8 +79,7 @@ const afterSpinningNatively = (start: number, micros: number, mayYield: boolean)
 }
 
 const lookAndYield = (start: number, mayYield: boolean): Next | undefined => {
-  const sweeps = mayYield && courtesy.isCrowded ? 0 : SWEEPS_PER_LOOK
-  for (let left = sweeps; left > 0; left -= spinning.length) if (sweep(start)) return runAfterMicrotasks
+  if (!(mayYield && courtesy.isCrowded) && sweepOften(start)) return runAfterMicrotasks
   let now = performance.now()
   thread.wastedMillis += now - start
   if (mayYield) {
@@ -102,18 +111,33 @@ const spinOnce = (): Next => {
   }
 }
 
-const run = (): void => {
+/** For an answer that comes sooner than a tick would. It may hold up other microtasks, and so is very short. */
+const glance = (): Next => {
+  if (glances.skips()) return runOnTick
+  const start = performance.now()
+  if (turnIsDue(start)) return runAfterTurn
+  for (let now = start; now - start < GLANCE_MILLIS && spinning.length > 0; now = performance.now()) {
+    if (!sweepOften(now)) continue
+    glances.succeeded()
+    return runAfterMicrotasks
+  }
+  glances.failed()
+  return runOnTick
+}
+
+const runner = (look: () => Next) => (): void => {
   let next = runAfterTurn
   try {
-    next = spinOnce()
+    next = look()
   } finally {
     thread.isSpinnerScheduled = spinning.length > 0
     if (thread.isSpinnerScheduled) next()
   }
 }
 
+const [run, runGlance] = [runner(spinOnce), runner(glance)]
 const resolved = Promise.resolve()
-const runOnTick = (): void => nextTick(run)
 // A tick queued from a microtask runs only once all microtasks have, so promise chains never wait for a spin.
-const runAfterMicrotasks = (): void => void resolved.then(runOnTick)
+const runOnTick = (): void => nextTick(run)
+const runAfterMicrotasks = (): void => void resolved.then(runGlance)
 const runAfterTurn = (): void => void setImmediate(run)
