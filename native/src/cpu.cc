@@ -1,7 +1,6 @@
 // Sharing a CPU with other threads.
 #include <fcntl.h>
 #include <sched.h>
-#include <sys/resource.h>
 #include <unistd.h>
 
 #include <cstdio>
@@ -22,23 +21,11 @@ int RunnableThreads() {
   return runnable;
 }
 
-long TimesPreempted() {
-  rusage usage{};
-  getrusage(RUSAGE_THREAD, &usage);
-  return usage.ru_nivcsw;
-}
-
-bool IsSharedNeedlessly() {
+Value HasCpusEnough(Info info) {
   static const long cpus = sysconf(_SC_NPROCESSORS_ONLN);
   const int runnable = RunnableThreads();
-  if (runnable < 2 || runnable > cpus) return false;
-  // There are CPUs enough. So if a yield lets another thread run, that one waited here while a CPU stood idle.
-  const long before = TimesPreempted();
-  sched_yield();
-  return TimesPreempted() != before;
+  return Napi::Boolean::New(info.Env(), runnable > 0 && runnable <= cpus);
 }
-
-Value SharesCpuNeedlessly(Info info) { return Napi::Boolean::New(info.Env(), IsSharedNeedlessly()); }
 
 Value YieldCpu(Info) {
   sched_yield();
@@ -46,7 +33,7 @@ Value YieldCpu(Info) {
 }
 
 Module module([](Napi::Env, Napi::Object exports) {
-  Export<SharesCpuNeedlessly>(exports, "sharesCpuNeedlessly");
+  Export<HasCpusEnough>(exports, "hasCpusEnough");
   Export<YieldCpu>(exports, "yieldCpu");
 });
 

@@ -9,8 +9,8 @@ export interface Loop {
   keepAlive(alive: boolean): void
   /** Whether the loop would not block on its next turn: an immediate is queued, say. Always true outside Node. */
   loopHasWork(): boolean
-  /** Whether another thread waits for our CPU while one is idle. It yields to find out. */
-  sharesCpuNeedlessly(): boolean
+  /** Whether the machine has a CPU for each thread that wants one now. */
+  hasCpusEnough(): boolean
   /** Whether a write or a job of the thread pool is under way, and so may hold a raw pointer to an array. */
   loopHasRequests(): boolean
   yieldCpu(): void

@@ -23,8 +23,4 @@ export class Backoff {
     this.#left = this.#gap
     this.#gap = Math.min(this.#gap * 2 + 1, this.#most)
   }
-
-  reset(): void {
-    this.#gap = this.#left = 0
-  }
 }

@@ -2,7 +2,6 @@ import { performance } from "node:perf_hooks"
 import { Backoff } from "./Backoff.ts"
 import { courtesy } from "./courtesy.ts"
 import { enlist, type Spinning } from "./spinner.ts"
-import { stepAside } from "./stepAside.ts"
 import { thread } from "./thread.ts"
 
 export interface Spinnable {
@@ -105,18 +104,14 @@ export class Spin implements Spinning {
       this.#since = now
       this.#wastedBefore = thread.wastedMillis
     }
-    if (this.#millisLeft(now) > 0) return false
-    if (this.#isPatient) this.#patience.failed()
+    const isOverdue = this.#millisLeft(now) <= 0
+    if (!isOverdue && !courtesy.wantsOwnCpu) return false
+    if (isOverdue && this.#isPatient) this.#patience.failed()
+    if (isOverdue) this.#savedMillis = 0
     this.#isPatient = false
-    this.#savedMillis = 0
-    if (this.#longestMillis > 0 && !this.target.check() && stepAside(now)) {
-      this.#since = 0
-      this.#backoff.reset()
-      return false
-    }
     if (this.target.sleep()) return false
     this.#listed = false
-    this.#backoff.failed()
+    if (isOverdue) this.#backoff.failed()
     return true
   }
 

@@ -1,8 +1,10 @@
+import { native } from "#native"
 import { thread } from "./thread.ts"
 import { Yielder } from "./Yielder.ts"
 
 /** What a yield to another thread and back costs us. A shorter one has found nobody. */
 const SWITCH_MILLIS = 0.003
+const CROWDED_SPINS_PER_LOOK = 64
 
 /**
  * The spinner yields the CPU between looks, unless it has lately lost it for long that way. So a peer on the same CPU
@@ -13,6 +15,12 @@ class Courtesy {
   mayYield = true
   /** Whether another thread ran during the last yield. */
   isCrowded = false
+  /**
+   * Whether to sleep in place of this spin. Two threads that take turns stay on one CPU for milliseconds, though another
+   * is idle. A wake-up can put one there at once.
+   */
+  wantsOwnCpu = false
+  #crowdedSpins = 0
   /** Its savings ride out V8's compiler threads, which keep a CPU as a busy process does, but seldom. */
   readonly #yielder = new Yielder({ longestMillis: 1, maxSavingsMillis: 25, savedPerMilli: 8 })
   /** Negative until this spin has yielded. */
@@ -23,6 +31,9 @@ class Courtesy {
     if (!thread.hasWorked) return
     thread.hasWorked = false
     if (this.#longestMillis >= 0) this.#yielder.record(this.#longestMillis)
+    this.#crowdedSpins = this.#longestMillis >= SWITCH_MILLIS ? this.#crowdedSpins + 1 : 0
+    this.wantsOwnCpu = this.#crowdedSpins === CROWDED_SPINS_PER_LOOK && native.hasCpusEnough()
+    this.#crowdedSpins %= CROWDED_SPINS_PER_LOOK
     this.#longestMillis = -1
     this.mayYield = !this.#yielder.backoff.skips()
   }

@@ -100,11 +100,10 @@ const spinOnce = (): Next => {
     if (turnIsDue(now)) return runAfterTurn
     giveUpOverdue(now)
     if (spinning.length === 0 || sweep(now)) return runAfterMicrotasks
-    if (now < thread.yieldsUntil) native.yieldCpu()
     // A queued fiber may be about to send the very request whose answer we are waiting for.
     if (native.loopHasWork()) return runAfterTurn
     const { isCrowded, mayYield } = courtesy
-    const isAlone = spinning.length === 1 && !(isCrowded && mayYield) && now >= thread.yieldsUntil
+    const isAlone = spinning.length === 1 && !(isCrowded && mayYield)
     const micros = isAlone ? spinning[0]!.spinNatively(now, mayYield) : undefined
     const next = micros === undefined ? lookAndYield(now, mayYield) : afterSpinningNatively(now, micros, mayYield)
     if (next !== undefined) return next

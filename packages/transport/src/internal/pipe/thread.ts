@@ -15,14 +15,6 @@ export const thread = {
   /** The work done since the last look at the clock. */
   cost: 0,
 
-  /** When a wait last came to nothing, and the messages since. */
-  lastStall: 0,
-  messagesSinceStall: 0,
-  /** The earliest that the thread may look again whether it shares its CPU. */
-  nextLook: 0,
-  /** Until then, the spinner yields the CPU between looks. */
-  yieldsUntil: 0,
-
   /** When a peer was last woken, and how many blobs had been sent by then. */
   lastWake: 0,
   sentByLastWake: 0,

@@ -23,7 +23,6 @@ export const turnIsDue = (now: number): boolean => {
 /** Records work, so that {@link shouldYield} seldom needs the clock. */
 export const spend = (bytes: number): void => {
   thread.cost += MESSAGE_COST + bytes
-  thread.messagesSinceStall = (thread.messagesSinceStall + 1) | 0
   thread.hasWorked = true
 }
 

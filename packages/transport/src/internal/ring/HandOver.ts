@@ -1,13 +1,14 @@
 import { native } from "#native"
 import { performance } from "node:perf_hooks"
 import { Backoff } from "../pipe/Backoff.ts"
-import { DENSE_MILLIS_PER_MESSAGE } from "../pipe/stepAside.ts"
 import { thread } from "../pipe/thread.ts"
 import { traffic } from "../pipe/traffic.ts"
 import { spend } from "../pipe/turn.ts"
 import { Yielder } from "../pipe/Yielder.ts"
 import type { RingReader } from "./RingReader.ts"
 
+/** A CPU of our own is worth having only amid traffic this dense. A lone message is quicker on a shared one. */
+const DENSE_MILLIS_PER_MESSAGE = 0.075
 /** A yield that finds nobody costs a microsecond, so it is soon tried again. */
 const MAX_BACKOFF = 15
 /** What an exchange counts towards the event loop's next turn, which it does without. */

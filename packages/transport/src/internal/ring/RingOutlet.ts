@@ -1,11 +1,9 @@
 import { native } from "#native"
 import { TransportError } from "#core"
 import { errno } from "#core/internal"
-import { performance } from "node:perf_hooks"
 import { Backoff } from "../pipe/Backoff.ts"
 import type { Descriptors } from "../pipe/bytes.ts"
 import { BLOB, type FrameKind, Outlet, SENT } from "../pipe/Outlet.ts"
-import { stepAside } from "../pipe/stepAside.ts"
 import type { Watcher } from "../pipe/Watcher.ts"
 import { brokenBy } from "../socket/failures.ts"
 import { SocketWriter } from "../socket/SocketWriter.ts"
@@ -126,7 +124,6 @@ export class RingOutlet extends Outlet {
       }
       if (!ring.sleep()) {
         this.flush()
-        if (this.#maySpin) stepAside(performance.now())
         return 0
       }
     }
