@@ -1,6 +1,6 @@
 import { CapnpError } from "#capnp"
 import { type SystemError, TransportError } from "#core"
-import { catchThrown, OwnedHandle } from "#core/internal"
+import { catchThrown, OwnedHandle, pause } from "#core/internal"
 import type { StructuredChannel } from "#transport"
 import { openControlChannel, type Token } from "#transport/structured"
 import * as Cause from "effect/Cause"
@@ -27,6 +27,8 @@ export interface Master extends Pick<Line, "resource" | "tunnel" | "expectPings"
   token(): Token
   /** Calls back once, when nothing more can arrive. */
   onEnd(listener: (end: SessionEnd) => void): void
+  /** Done once the peer has read all that was sent, or nothing more can arrive. */
+  readonly allRead: Effect.Effect<void>
   readonly abort: (end: StructuredChannel.ChannelEnd) => void
 }
 
@@ -57,9 +59,14 @@ export const openMaster = Effect.fnUntraced(function* (
   const failure = line.startPings()
   if (failure !== undefined) return yield* failure
   if (role === "server") line.expectPings()
+  // The kernel tells nobody when a socket has been emptied.
+  const allRead: Effect.Effect<void> = Effect.suspend(() =>
+    ended === undefined && port.outlet.hasUnread ? Effect.andThen(pause(1), allRead) : Effect.void,
+  )
   return {
     resource,
     channel,
+    allRead,
     next: Queue.take(inbound),
     token,
     onEnd: (listener) => (ended === undefined ? void listeners.push(listener) : listener(ended)),

@@ -87,9 +87,10 @@ export const jemallocMemory: MemoryProvider = {
     const linkScope = yield* Scope.fork(yield* Effect.scope)
     let isOpen = false
     // Flow-IPC would now wait for the peer's own end. We need not: its mappings outlive ours, and we never reuse what
-    // it has not returned.
+    // it has not returned. But it must have read ours: C++ stops reading once a write fails, and then waits for ever.
     yield* Effect.addFinalizer(() => {
-      const end = isOpen ? master.channel.send({ _tag: "gracefulSessionEnd", gracefulSessionEnd: {} }) : Effect.void
+      const sayEnd = master.channel.send({ _tag: "gracefulSessionEnd", gracefulSessionEnd: {} })
+      const end = isOpen ? Effect.andThen(sayEnd, master.allRead) : Effect.void
       return within(Effect.andThen(link.close(), Effect.ignore(end)), config.pipe.closeMillis, () => Effect.void)
     })
 
