@@ -1,5 +1,5 @@
 import { expect, it } from "@effect/vitest"
-import { Effect, Fiber, Layer, Schema } from "effect"
+import { Cause, Effect, Fiber, Layer, Schema } from "effect"
 import { Rpc, RpcClient, RpcGroup, RpcServer } from "effect/rpc"
 import { census } from "../../shm/src/internal/index.ts"
 import { IpcMemory, IpcRpc, SharedArray } from "../src/index.ts"
@@ -28,12 +28,14 @@ const Service = RpcGroup.make(
   Rpc.make("Keep", { payload: { floats: Floats } }),
   Rpc.make("Mirror", { payload: { any: AnyArray }, success: AnyArray }),
   Rpc.make("Make", { payload: { value: Schema.Number }, success: Floats }),
+  Rpc.make("Undeclared", { payload: { floats: Schema.instanceOf(Float32Array) } }),
 )
 
 const connect = Effect.fnUntraced(function* (options?: Parameters<typeof IpcMemory.layer>[0]) {
   const kept: Array<Float32Array> = []
   const handlers = Service.toLayer({
     Keep: ({ floats }) => Effect.sync(() => void kept.push(floats)),
+    Undeclared: () => Effect.void,
     Mirror: ({ any }) => Effect.succeed(any),
     Make: ({ value }) =>
       Effect.acquireRelease(
@@ -48,6 +50,14 @@ const connect = Effect.fnUntraced(function* (options?: Parameters<typeof IpcMemo
 
 const bytesOf = ({ buffer, byteLength, byteOffset }: ArrayBufferView) => Buffer.from(buffer, byteOffset, byteLength)
 const usage = () => [...census.arenas].find(({ resource }) => resource.includes("shared arrays"))!.usage
+
+it.live("says how to declare a typed array that has no encoding, and names its field", () =>
+  Effect.gen(function* () {
+    const { client } = yield* connect()
+    const cause = yield* Effect.flip(Effect.sandbox(client.Undeclared({ floats: new Float32Array(2) })))
+    expect(Cause.pretty(cause)).toMatch(/SharedArray\.schema.*\n.*floats/)
+  }),
+)
 
 for (const fastPath of [true, false]) {
   it.live(`carries every typed array, shared or not, whole or in part, with fastPath ${fastPath}`, () =>

@@ -16,6 +16,13 @@ const asJson = (ast: AST.AST): AST.AST => {
   return copyWith(json, { encoding: [...(json.encoding ?? []), link] as unknown as AST.Encoding })
 }
 
+/** JSON refuses a typed array too, but cannot say what to write in place of `Schema.instanceOf`. */
+const isNoTypedArray = Schema.makeFilter(
+  (value: unknown) =>
+    !ArrayBuffer.isView(value) ||
+    "This typed array has no encoding. Declare it with SharedArray.schema, from effect-ipc",
+)
+
 const refuseSymbolKeys = ({ propertySignatures }: AST.Objects, path: string): void => {
   const key = propertySignatures.find(({ name }) => typeof name === "symbol")?.name
   if (key === undefined) return
@@ -36,6 +43,8 @@ export const withJsonParts = (binary: CodecFor): CodecFor => {
     if (hasLayout(ast)) return ast
     if (ast.encoding !== undefined) return mapLastLink(ast, (to) => carried(to, path))
     if (ast._tag === "Suspend") return asJson(ast)
+    if (ast._tag === "Declaration" && ast.typeParameters.length === 0)
+      return asJson(Schema.make<Schema.Top>(ast).check(isNoTypedArray).ast)
     if (ast._tag === "Objects") refuseSymbolKeys(ast, path)
     const mended = mapParts(ast, (part, key) => carried(part, key === undefined ? path : `${path}${String(key)}.`))
     // Next to JSON in a union, a struct would claim every object.
