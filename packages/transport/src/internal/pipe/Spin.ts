@@ -24,6 +24,8 @@ const SAVED_MILLIS = 0.02
 const MAX_BACKOFF = 255
 /** Long enough for a peer to wake on an idle CPU, and to answer from cold caches. */
 export const PATIENT_MILLIS = 0.25
+/** A pipe that wakes late finds its next message soon after. So the first hits after a sleep say nothing for spinning. */
+const HITS_TO_PROVE = 8
 const LINGER_MILLIS = 0.02
 /** However busy the other pipes keep the spinner, a silent one is not polled for longer than this. */
 const LONGEST_LISTED_MILLIS = 2
@@ -41,6 +43,7 @@ export class Spin implements Spinning {
   #since = 0
   #wastedBefore = 0
   #savedMillis = 0
+  #hitsToProve = 0
   /** The input was there before the spinner looked, so the hit says nothing for spinning. */
   #isUnearned = false
 
@@ -94,7 +97,8 @@ export class Spin implements Spinning {
     if (!this.#isUnearned) {
       const spent = this.#since === 0 ? 0 : thread.wastedMillis - this.#wastedBefore
       this.#savedMillis = Math.max(0, Math.min(this.#savedMillis + SAVED_MILLIS - spent, this.#longestMillis))
-      this.#backoff.succeeded()
+      if (this.#hitsToProve > 0) this.#hitsToProve--
+      else this.#backoff.succeeded()
     }
     this.target.notify()
   }
@@ -111,7 +115,9 @@ export class Spin implements Spinning {
     this.#isPatient = false
     if (this.target.sleep()) return false
     this.#listed = false
-    if (isOverdue) this.#backoff.failed()
+    if (!isOverdue) return true
+    this.#backoff.failed()
+    this.#hitsToProve = HITS_TO_PROVE
     return true
   }
 
