@@ -25,8 +25,9 @@ export class Round {
   readonly #orders: Omit<Orders, "role" | "baseline">
   readonly #random: Random
   readonly #peers: Partial<Record<Role, Child<Report>>> = {}
-  readonly #lastDeath: Record<Role, number> = { server: -Infinity, client: -Infinity }
+  readonly #killed = new Set<number>()
   readonly #violations: Array<string> = []
+  #serverRestartedAt = -Infinity
   #isFlowing = false
   #baseline: Census | undefined = undefined
 
@@ -85,7 +86,8 @@ export class Round {
   }
 
   async #restart(roles: ReadonlyArray<Role>): Promise<void> {
-    for (const role of roles) this.#lastDeath[role] = Infinity
+    if (roles.includes("server")) this.#serverRestartedAt = Infinity
+    for (const role of roles) this.#killed.add(this.#peers[role]!.process.pid!)
     for (const role of roles) {
       const peer = this.#peers[role]!
       await peer.kill()
@@ -93,8 +95,7 @@ export class Round {
       this.totals.kills++
     }
     await Promise.all(roles.map((role) => this.#start(role)))
-    // Not the moment of the kill, since a session that was set up just before it reaches its handler just after.
-    for (const role of roles) this.#lastDeath[role] = clock()
+    if (roles.includes("server")) this.#serverRestartedAt = clock()
   }
 
   async #start(role: Role): Promise<void> {
@@ -121,9 +122,9 @@ export class Round {
     if (report.error === undefined && role === "client") totals.sessions++
     if (report.error === undefined) return
     totals["cut off"]++
-    if (report.since > this.#lastDeath[role === "server" ? "client" : "server"]) {
-      this.#violations.push(`${role}: a session failed though its peer lived: ${report.error}`)
-    }
+    // A client whose log-in failed has not learnt who its server was, so only there does the clock decide.
+    const peerDied = report.peer === undefined ? report.since <= this.#serverRestartedAt : this.#killed.has(report.peer)
+    if (!peerDied) this.#violations.push(`${role}: a session failed though its peer lived: ${report.error}`)
   }
 
   /** Once a session has gone through, both sides go quiet, and must hold what they held before their first. */

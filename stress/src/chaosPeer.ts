@@ -30,6 +30,8 @@ export type Report =
   | {
       readonly _tag: "Session"
       readonly since: number
+      /** Its PID, if the log-in came to an end. */
+      readonly peer: number | undefined
       readonly error?: string | undefined
       readonly tally: typeof tally
     }
@@ -51,16 +53,18 @@ const report = (event: Report): void => void writeSync(1, `${JSON.stringify(even
 const clock = (): number => Number(process.hrtime.bigint()) / 1e6
 
 const reported = <E extends { readonly _tag: string }, R>(
-  session: Effect.Effect<void, E, R>,
+  session: (onOpen: (opened: Pick<Session.Session, "peer">) => void) => Effect.Effect<void, E, R>,
 ): Effect.Effect<void, E, R> =>
   Effect.suspend(() => {
     const since = clock()
-    return Effect.onExit(session, (exit) =>
+    let peer: number | undefined
+    const running = session((opened) => (peer = opened.peer.pid))
+    return Effect.onExit(running, (exit) =>
       Effect.sync(() => {
         const cause = Exit.isFailure(exit) ? exit.cause : undefined
         if (cause && Cause.hasDies(cause)) report({ _tag: "Violation", text: Cause.pretty(cause) })
         const error = cause && String(Cause.squash(cause))
-        report({ _tag: "Session", since, error, tally })
+        report({ _tag: "Session", since, peer, error, tally })
         tally.messages = tally.bytes = 0
       }),
     )
@@ -73,19 +77,28 @@ const serve = Effect.gen(function* () {
   yield* Effect.repeat(Effect.yieldNow, { times: 2 })
   const baseline = orders.baseline ?? census()
   report({ _tag: "Listening", baseline })
-  yield* Effect.forkScoped(server.serve((session) => reported(converse(session, role, session.metadata.seed, setup))))
+  const serving = server.serve((session) =>
+    reported((onOpen) => {
+      onOpen(session)
+      return converse(session, role, session.metadata.seed, setup)
+    }),
+  )
+  yield* Effect.forkScoped(serving)
   return baseline
 })
 
 const connect = Effect.gen(function* () {
   const baseline = census()
   let count = 0
-  const session = Effect.gen(function* () {
-    const metadata = { seed: `${seed}/${count++}` }
-    const opened = yield* Session.connect(app, { ...options, metadata, waitForServer: true })
-    report({ _tag: "Flowing" })
-    yield* converse(opened, role, metadata.seed, setup)
-  }).pipe(Effect.scoped, reported, Effect.ignoreCause)
+  const session = reported(
+    Effect.fnUntraced(function* (onOpen) {
+      const metadata = { seed: `${seed}/${count++}` }
+      const opened = yield* Session.connect(app, { ...options, metadata, waitForServer: true })
+      onOpen(opened)
+      report({ _tag: "Flowing" })
+      yield* converse(opened, role, metadata.seed, setup)
+    }, Effect.scoped),
+  ).pipe(Effect.ignoreCause)
   // The pause lets the server give back its queues.
   const lane = Effect.forever(Effect.andThen(gate.whenOpen(lanes.withPermit(session)), Effect.sleep(1)))
   for (let left = LANES; left > 0; left--) yield* Effect.forkScoped(lane)
