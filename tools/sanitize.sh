@@ -17,7 +17,7 @@ export UBSAN_OPTIONS="log_path=$reports/ubsan:print_stacktrace=1"
 preload="$(${CXX:-c++} -print-file-name=libasan.so) $(${CXX:-c++} -print-file-name=libstdc++.so)"
 
 # The cases that are left out start many processes, or loop in JavaScript, which is slow here.
-[ $# -gt 0 ] || set -- packages/core/test/process packages/shm/test/{classic,lending}.test \
+[ $# -gt 0 ] || set -- packages/core/test/process packages/shm/test/{classic,lending,poolCounter}.test \
   packages/transport/test/{bipcSegment,messageQueue,socketWire} test/faults/{fuzz,life} \
   --testNamePattern '^(?!a process |.*(processes are killed|64 MiB /dev/shm|whichever write))'
 status=0

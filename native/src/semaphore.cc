@@ -20,19 +20,39 @@ sem_t* OpenOrCreate(const std::string& name, mode_t mode) {
 }
 
 // The lock is taken and given back within one call, so not even a worker's termination can leave it held.
-Value TryWithSemaphore(Info info) {
+template <typename Body>
+int TryLocked(Info info, Body body) {
   sem_t* semaphore = OpenOrCreate(Text(info, 0), Int(info, 1));
-  if (semaphore == SEM_FAILED) return Failure(info);
+  if (semaphore == SEM_FAILED) return errno;
   const int error = Retry([&] { return sem_trywait(semaphore); }) == 0 ? 0 : errno;
   if (error == 0) {
-    napi_call_function(info.Env(), info.Env().Undefined(), info[2], 0, nullptr, nullptr);
+    body();
     sem_post(semaphore);
   }
   sem_close(semaphore);
-  return Failure(info, error);
+  return error;
 }
 
-Module module([](Napi::Env, Napi::Object exports) { Export<TryWithSemaphore>(exports, "tryWithSemaphore"); });
+Value TryWithSemaphore(Info info) {
+  const auto call = [&] { napi_call_function(info.Env(), info.Env().Undefined(), info[2], 0, nullptr, nullptr); };
+  return Failure(info, TryLocked(info, call));
+}
+
+// A kill under the lock leaves it held, so this holds it for one instruction, where JavaScript takes microseconds.
+Value TryCountWithSemaphore(Info info) {
+  const Bytes bytes = Array(info, 2);
+  const bool isAligned = reinterpret_cast<uintptr_t>(bytes.data) % alignof(uint32_t) == 0;
+  if (bytes.size < sizeof(uint32_t) || !isAligned) return Failure(info, EINVAL);
+  auto* counter = reinterpret_cast<uint32_t*>(bytes.data);
+  uint32_t count = 0;
+  const int error = TryLocked(info, [&] { count = __atomic_add_fetch(counter, 1, __ATOMIC_SEQ_CST); });
+  return error == 0 ? Number(info, count) : Failure(info, error);
+}
+
+Module module([](Napi::Env, Napi::Object exports) {
+  Export<TryWithSemaphore>(exports, "tryWithSemaphore");
+  Export<TryCountWithSemaphore>(exports, "tryCountWithSemaphore");
+});
 
 }  // namespace
 }  // namespace ipc

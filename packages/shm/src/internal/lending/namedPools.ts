@@ -16,16 +16,31 @@ const LOCK_TRIES = 100
 let lockIsStuck = false
 
 /**
- * C++ counts under a semaphore, and waits for ever if its holder was killed, so `body` must be as short as can be. If
- * it is stuck already, no C++ process can be counting, and our own increment is atomic, so we go on without it.
+ * Repeats a step that needs the counter's semaphore while another process holds it. C++ waits for ever if the holder
+ * was killed. Then no C++ process can be counting, and our own steps are atomic, so the caller goes on without it.
  */
+const patiently = (attempt: () => number): number => {
+  let tries = lockIsStuck ? 1 : LOCK_TRIES
+  let result: number
+  while ((result = attempt()) === -errno.EAGAIN && --tries > 0) {
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1)
+  }
+  lockIsStuck = tries === 0
+  return result
+}
+
 const locked = (body: () => number): number => {
   let result: number | undefined
-  let tries = lockIsStuck ? 1 : LOCK_TRIES
-  const attempt = (): number => native.tryWithSemaphore(COUNTER_LOCK, EVERYONE, () => void (result = body()))
-  while (attempt() === -errno.EAGAIN && --tries > 0) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1)
-  lockIsStuck = tries === 0
+  patiently(() => native.tryWithSemaphore(COUNTER_LOCK, EVERYONE, () => void (result = body())))
   return result ?? body()
+}
+
+const increment = (counter: Uint32Array): number => {
+  const bytes = new Uint8Array(counter.buffer, counter.byteOffset, counter.byteLength)
+  // Takes the page fault outside the lock.
+  Atomics.add(counter, 0, 0)
+  const count = patiently(() => native.tryCountWithSemaphore(COUNTER_LOCK, EVERYONE, bytes))
+  return count >= 0 ? count : Atomics.add(counter, 0, 1) + 1
 }
 
 const openCounter = (resource: string): number => {
@@ -49,10 +64,8 @@ const nextPoolId = (): number => {
     if (error !== undefined) throw error
     const mapping = new Mapping(fd, 2 * COUNTER_BYTES, READ_WRITE, resource).surviveTruncation()
     const counter = new Uint32Array(mapping.buffer, COUNTER_BYTES, 1)
-    // Takes the page fault outside the lock.
-    Atomics.load(counter, 0)
     let id = 0
-    while (id === 0) id = locked(() => (Atomics.add(counter, 0, 1) + 1) & 0x7fffffff)
+    while (id === 0) id = increment(counter) & 0x7fffffff
     mapping.close()
     return id
   } finally {
