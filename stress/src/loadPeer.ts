@@ -3,6 +3,10 @@ import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import { Capnp, Session, SessionServer, StructuredChannel } from "effect-ipc"
 import { once } from "node:events"
+import { setTimeout as sleep } from "node:timers/promises"
+import { isDeepStrictEqual } from "node:util"
+import { setFlagsFromString } from "node:v8"
+import { runInNewContext } from "node:vm"
 import { type Census, census } from "./census.ts"
 import type { Setup } from "./setups.ts"
 import type { Role } from "./traffic.ts"
@@ -105,6 +109,11 @@ const start = process.cpuUsage()
 sample()
 await Effect.runPromise(Effect.scoped(role === "server" ? Effect.orDie(server) : Effect.orDie(client)))
 const { system, user } = process.cpuUsage(start)
-// The heartbeat thread ends by itself, a moment after the last session.
-for (let left = 100; left > 0 && census().threads > 0; left--) await Effect.runPromise(Effect.sleep(10))
+// The server never releases, so its arrays keep their mappings until the library has seen them collected.
+if (role === "server") {
+  setFlagsFromString("--expose-gc")
+  runInNewContext("gc()")
+}
+// That, and the end of the heartbeat thread, come a moment after the last session.
+for (let left = 1000; left > 0 && !isDeepStrictEqual(census(), before); left--) await sleep(10)
 report({ _tag: "Done", cpuMillis: (system + user) / 1000, resident, before, busiest, after: census() })
