@@ -1,4 +1,8 @@
 import { readdirSync, readFileSync, readlinkSync } from "node:fs"
+import { setTimeout as sleep } from "node:timers/promises"
+import { isDeepStrictEqual } from "node:util"
+
+const SETTLE_MILLIS = 10_000
 
 export interface Census {
   readonly descriptors: number
@@ -37,6 +41,13 @@ export const census = (): Census => ({
   mappings: readFileSync("/proc/self/maps", "utf8").match(/memfd:|\/dev\/shm\//g)?.length ?? 0,
   threads: readdirSync("/proc/self/task").filter(isOurThread).length,
 })
+
+/** The census once it is as expected, or when it has had its time to become so. */
+export const settledCensus = async (expected: Census): Promise<Census> => {
+  const deadline = performance.now() + SETTLE_MILLIS
+  while (!isDeepStrictEqual(census(), expected) && performance.now() < deadline) await sleep(10)
+  return census()
+}
 
 /** The pools, semaphores and queues of one app. Where /dev/mqueue is not mounted, a queue's sentinels stand for it. */
 export const namedObjects = (app: string): Array<string> =>

@@ -8,8 +8,7 @@ import * as Stream from "effect/Stream"
 import { Session, SessionServer } from "effect-ipc"
 import { writeSync } from "node:fs"
 import { createInterface } from "node:readline"
-import { isDeepStrictEqual } from "node:util"
-import { type Census, census } from "./census.ts"
+import { type Census, census, settledCensus } from "./census.ts"
 import type { Setup } from "./setups.ts"
 import { converse, Hello, type Role, tally } from "./traffic.ts"
 
@@ -108,9 +107,7 @@ const connect = Effect.gen(function* () {
 const audit = Effect.fnUntraced(function* (baseline: Census) {
   yield* gate.close
   yield* lanes.withPermits(LANES)(Effect.void)
-  const deadline = clock() + 10_000
-  while (!isDeepStrictEqual(census(), baseline) && clock() < deadline) yield* Effect.sleep(10)
-  report({ _tag: "Audit", baseline, now: census() })
+  report({ _tag: "Audit", baseline, now: yield* Effect.promise(() => settledCensus(baseline)) })
 })
 
 if (uid !== undefined) process.setuid!(uid)

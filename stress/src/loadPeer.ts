@@ -3,11 +3,8 @@ import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import { Capnp, Session, SessionServer, StructuredChannel } from "effect-ipc"
 import { once } from "node:events"
-import { setTimeout as sleep } from "node:timers/promises"
-import { isDeepStrictEqual } from "node:util"
-import { setFlagsFromString } from "node:v8"
-import { runInNewContext } from "node:vm"
-import { type Census, census } from "./census.ts"
+import { type Census, census, settledCensus } from "./census.ts"
+import { exposeCollector } from "./collector.ts"
 import type { Setup } from "./setups.ts"
 import type { Role } from "./traffic.ts"
 
@@ -111,9 +108,9 @@ await Effect.runPromise(Effect.scoped(role === "server" ? Effect.orDie(server) :
 const { system, user } = process.cpuUsage(start)
 // The server never releases, so its arrays keep their mappings until the library has seen them collected.
 if (role === "server") {
-  setFlagsFromString("--expose-gc")
-  runInNewContext("gc()")
+  const collectGarbage = exposeCollector()
+  collectGarbage()
 }
 // That, and the end of the heartbeat thread, come a moment after the last session.
-for (let left = 1000; left > 0 && !isDeepStrictEqual(census(), before); left--) await sleep(10)
-report({ _tag: "Done", cpuMillis: (system + user) / 1000, resident, before, busiest, after: census() })
+const after = await settledCensus(before)
+report({ _tag: "Done", cpuMillis: (system + user) / 1000, resident, before, busiest, after })

@@ -9,9 +9,8 @@ import { openSync, writeSync } from "node:fs"
 import { createInterface } from "node:readline"
 import { setTimeout as sleep } from "node:timers/promises"
 import { isDeepStrictEqual } from "node:util"
-import { setFlagsFromString } from "node:v8"
-import { runInNewContext } from "node:vm"
 import { type Census, census } from "./census.ts"
+import { exposeCollector } from "./collector.ts"
 import { randomFrom } from "./random.ts"
 
 export interface Orders {
@@ -112,8 +111,7 @@ const runSubscribers = Effect.gen(function* () {
   yield* Effect.raceFirst(answering, Fiber.joinAll(fibers))
 })
 
-setFlagsFromString("--expose-gc")
-const collectGarbage = runInNewContext("gc") as () => void
+const collectGarbage = exposeCollector()
 
 const counts = countFile === undefined ? undefined : openSync(countFile, "w")
 // What the first use opens for good, such as the event loop's own descriptors, is no leak.
