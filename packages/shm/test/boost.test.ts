@@ -1,4 +1,6 @@
-import { beforeAll, describe, expect, it } from "@effect/vitest"
+import { errno } from "#core/internal"
+import { native } from "#native"
+import { beforeAll, describe, expect, it, vi } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
 import { start } from "../../../test/support/child.ts"
 import { compile as compileProgram, hasBoost } from "../../../test/support/compile.ts"
@@ -144,6 +146,21 @@ describe.skipIf(!hasBoost() || process.arch !== "x64")("a classic pool shared wi
       yield* Fiber.join(waiting)
       yield* table.release
       expect(yield* ask("check")).toEqual({ sane: true, empty: true })
+    }),
+  )
+
+  it.live("frees at once again when an allocation has found the lock free", () =>
+    Effect.gen(function* () {
+      const { pool } = yield* setUp("Node")
+      const before = pool.usage.used
+      const block = pool.allocate(1000)
+      // Busy for one call, so that no timer can fire between these steps.
+      const lock = vi.spyOn(native, "lockRobust").mockReturnValueOnce(-errno.ETIMEDOUT)
+      pool.free(block)
+      lock.mockRestore()
+      expect(pool.usage.used).toBeGreaterThan(before)
+      pool.free(pool.allocate(10))
+      expect(pool.usage.used).toBe(before)
     }),
   )
 

@@ -221,6 +221,9 @@ export class ClassicPool {
         if (consistent) throw heap.damaged(`the block at ${block} is not in use`)
         heap.free(block)
       }
+      // While the timer is set, `free` does not try the lock.
+      if (this.retryTimer !== undefined) clearTimeout(this.retryTimer)
+      this.retryTimer = undefined
       offset = bytes === undefined ? NULL : heap.allocate(bytes)
       consistent = true
     } finally {
