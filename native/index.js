@@ -1,7 +1,9 @@
-import { existsSync } from "node:fs"
-import { join } from "node:path"
 import { addonPath, nativeFolder, prebuiltPath } from "./location.js"
 import { standIn } from "./standIn.js"
+
+// Importing one of Node's modules would run all of its lazy getters, which load many others.
+const { existsSync } = process.getBuiltinModule("node:fs")
+const { join } = process.getBuiltinModule("node:path")
 
 /** @typedef {import("./index.js").AddonProblem} AddonProblem */
 /** @typedef {{ native: import("./index.js").Native, addonProblem?: AddonProblem }} Loaded */

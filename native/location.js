@@ -1,6 +1,6 @@
-import { closeSync, openSync, readSync } from "node:fs"
-import { dirname, join } from "node:path"
-import { fileURLToPath } from "node:url"
+const { closeSync, openSync, readSync } = process.getBuiltinModule("node:fs")
+const { dirname, join } = process.getBuiltinModule("node:path")
+const { fileURLToPath } = process.getBuiltinModule("node:url")
 
 /** `EFFECT_IPC_SANITIZE=1` builds and loads a separate addon, with AddressSanitizer and UBSan. */
 export const sanitize = process.env.EFFECT_IPC_SANITIZE === "1"

@@ -45,6 +45,36 @@ const generate = async (input, output) => {
   return (await build.generate(options).finally(() => build.close())).output
 }
 
+/** The built file that a name such as `#core/internal` stands for. @type {(alias: string) => string} */
+const builtFileOf = (alias) => {
+  const [name = "", part] = alias.slice(1).split("/")
+  if (name === "native") return join(root, "native/index.js")
+  const file = part === undefined ? "index" : part === "internal" ? "internal/index" : `internal/entries/${part}`
+  return join(root, "packages", name, "dist", `${file}.js`)
+}
+
+/**
+ * Spares Node work as it loads the package. Importing one of Node's modules runs all of its lazy getters, which load
+ * many others, and a `#name` takes several look-ups in package.json files. No line moves, so the source map still holds.
+ *
+ * @type {(dir: string) => import("rolldown").Plugin}
+ */
+const quickImports = (dir) => ({
+  name: "quick-imports",
+  renderChunk: (code, { fileName }) => ({
+    code: code
+      .replace(
+        /^import (?:\* as )?(\S+|\{.*\}) from ("node:.*");$/gm,
+        (_, names, id) => `const ${names.replaceAll(" as ", ": ")} = process.getBuiltinModule(${id});`,
+      )
+      .replace(
+        /^((?:import|export) .*)"(#.*)";$/gm,
+        (_, start, alias) => `${start}"${relative(dirname(join(dir, fileName)), builtFileOf(alias))}";`,
+      ),
+    map: null,
+  }),
+})
+
 /** @type {(source: string, files: string[]) => Record<string, string>} */
 const entriesOf = (source, files) =>
   Object.fromEntries(files.map((file) => [relative(source, file).slice(0, -3), file]))
@@ -87,7 +117,10 @@ const buildLibrary = async (folder, modules) => {
     },
   }
   const output = await generate(
-    { input: entriesOf(source, [...new Set([...entries, ...listed.filter(existsSync)])]), plugins: [findJoined] },
+    {
+      input: entriesOf(source, [...new Set([...entries, ...listed.filter(existsSync)])]),
+      plugins: [findJoined, quickImports(dir)],
+    },
     {
       dir,
       chunkFileNames: ({ name }) => (name === JOINED ? "[name].js" : "internal/chunks/[name].js"),

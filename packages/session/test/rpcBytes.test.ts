@@ -1,3 +1,4 @@
+import { HeapRegion } from "#capnp/internal"
 import { assert, it } from "@effect/vitest"
 import { Chunk, Context, Effect, Exit, Layer, Option, Schema, SchemaGetter } from "effect"
 import { RpcClient } from "effect/rpc"
@@ -110,12 +111,12 @@ it("reads an envelope back, and throws only a RangeError at a damaged one", () =
   ] as const) {
     writer.write(message)
     const bytes = new Uint8Array(writer.bytes.subarray(0, writer.end))
-    assert.deepStrictEqual(readMessage({ bytes: Buffer.from(bytes), start: 0, length: bytes.length }), message)
+    assert.deepStrictEqual(readMessage(HeapRegion.over(Buffer.from(bytes))), message)
     for (let round = 0; round < 2000; round++) {
       const damaged = bytes.slice()
       damaged[random.int(0, Math.min(40, bytes.length - 1))] = random.int(0, 255)
       try {
-        readMessage({ bytes: Buffer.from(damaged), start: 0, length: random.int(1, bytes.length) })
+        readMessage(HeapRegion.over(Buffer.from(damaged).subarray(0, random.int(1, bytes.length))))
       } catch (error) {
         assert.instanceOf(error, RangeError)
       }

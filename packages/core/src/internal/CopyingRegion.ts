@@ -12,21 +12,25 @@ export class CopyingRegion implements Region {
   declare readonly bytes: Buffer
   declare readonly start: number
   declare readonly length: number
+  declare private readonly plain: Uint8Array | undefined
   /** Cached copies by offset, so that reading a field in a loop does not copy it each time. */
   declare private buffers: Map<number, ArrayBuffer> | undefined
 
-  constructor(memory: Pick<Region, "data" | "bytes">, start: number, length: number) {
+  /** `plain` is the same as `bytes`, but no Buffer. It makes a small copy quicker. */
+  constructor(memory: Pick<Region, "data" | "bytes"> & { readonly plain?: Uint8Array }, start: number, length: number) {
     this.data = memory.data
     this.bytes = memory.bytes
     this.start = start
     this.length = length
+    this.plain = memory.plain
     this.buffers = undefined
   }
 
   view<View>(type: ViewConstructor<View>, offset: number, count: number): View {
     // V8 keeps a tiny array in its heap until its `buffer` is asked for, which takes several times as long as the copy.
     if ((type as unknown) === Uint8Array && count < MIN_CACHED_BYTES) {
-      return new Uint8Array(this.data.buffer, offset, count).slice() as View
+      return (this.plain?.slice(offset, offset + count) ??
+        new Uint8Array(this.data.buffer, offset, count).slice()) as View
     }
     return new type(this.bufferAt(offset, count * type.BYTES_PER_ELEMENT), 0, count)
   }

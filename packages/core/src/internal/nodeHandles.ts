@@ -2,8 +2,8 @@
 import { native } from "#native"
 import * as Effect from "effect/Effect"
 import { constants } from "node:fs"
-import { type FileHandle, open } from "node:fs/promises"
-import { Socket } from "node:net"
+import type { FileHandle } from "node:fs/promises"
+import type { Socket } from "node:net"
 import type { NativeHandle } from "../NativeHandle.ts"
 import type { SystemError } from "../SystemError.ts"
 import { checked, errno, fromNodeError, systemError } from "./system.ts"
@@ -16,7 +16,10 @@ const RESOURCE = "received descriptor"
  */
 export const openFileHandle = (handle: NativeHandle): Effect.Effect<FileHandle, SystemError> =>
   Effect.tap(
-    Effect.tryPromise({ try: () => open("/dev/null"), catch: (thrown) => fromNodeError(thrown, RESOURCE) }),
+    Effect.tryPromise({
+      try: () => process.getBuiltinModule("node:fs/promises").open("/dev/null"),
+      catch: (thrown) => fromNodeError(thrown, RESOURCE),
+    }),
     (file) =>
       Effect.onError(checked(native.duplicateOnto(handle.fd, file.fd), "dup3", RESOURCE), () =>
         Effect.promise(() => file.close()),
@@ -30,6 +33,7 @@ export const openSocket = (handle: NativeHandle, allowHalfOpen: boolean): Effect
       const mode = native.accessMode(fd)
       const directions = { readable: mode !== constants.O_WRONLY, writable: mode !== constants.O_RDONLY }
       try {
+        const { Socket } = process.getBuiltinModule("node:net")
         const socket = new Socket({ fd, allowHalfOpen, ...directions })
         native.disown(fd)
         return Effect.succeed(socket)

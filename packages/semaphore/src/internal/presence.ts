@@ -10,7 +10,6 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { createHash } from "node:crypto"
 import { readFileSync, readlinkSync, realpathSync, statSync } from "node:fs"
-import { createServer } from "node:net"
 import { basename, dirname } from "node:path"
 import { ID_BITS, isShortage, type Location, unlessUnavailable } from "./files.ts"
 
@@ -49,7 +48,12 @@ const succeeded = (result: number, syscall: string, resource: string): boolean =
 const bindWithoutAddon = (name: string, resource: string): Effect.Effect<void, SystemError, Scope.Scope> =>
   Effect.flatMap(
     Effect.acquireRelease(
-      Effect.sync(() => createServer((socket) => socket.destroy()).unref()),
+      Effect.sync(() =>
+        process
+          .getBuiltinModule("node:net")
+          .createServer((socket) => socket.destroy())
+          .unref(),
+      ),
       (server) => Effect.sync(() => server.close()),
     ),
     (server) =>

@@ -128,7 +128,8 @@ const SHORT_TEXT = 32
 /** Even at three bytes a character, this much is well within the longest list. */
 const MAX_AHEAD = 2 ** 26
 
-const REPLACEMENT = Buffer.from("\uFFFD")
+/** U+FFFD. As a string, it would make V8 keep all of the built file at two bytes a character. */
+const REPLACEMENT = Buffer.of(0xef, 0xbf, 0xbd)
 
 /** Whether Node had to replace a lone surrogate as it wrote `text`. Searching its bytes is quicker if they are many. */
 const lostSurrogate = (text: string, { bytes }: Segment, start: number, length: number): boolean =>

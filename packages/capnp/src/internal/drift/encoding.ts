@@ -1,6 +1,5 @@
 // A description as bytes: JSON, deflated. They come from a peer, so all that later code relies on is checked here.
 import { isUtf8 } from "node:buffer"
-import { deflateRawSync, inflateRawSync } from "node:zlib"
 import { MalformedMessage, UnsupportedSchema } from "../../CapnpError.ts"
 import { ReaderMark } from "../codecs/contents.ts"
 import type { Any } from "../model.ts"
@@ -10,6 +9,7 @@ import { type Description, type Field, isGroup, limits, type Shape, type Struct,
 
 const encode = (type: Any): Uint8Array | undefined => {
   try {
+    const { deflateRawSync } = process.getBuiltinModule("node:zlib")
     const json = Buffer.from(JSON.stringify(describe(type)))
     return json.length <= limits.jsonBytes ? new Uint8Array(deflateRawSync(json, { level: 9 })) : undefined
   } catch (error) {
@@ -120,7 +120,7 @@ const check = (root: Json): Description => {
 
 const parse = (bytes: Uint8Array): unknown => {
   try {
-    const json = inflateRawSync(bytes, { maxOutputLength: limits.jsonBytes })
+    const json = process.getBuiltinModule("node:zlib").inflateRawSync(bytes, { maxOutputLength: limits.jsonBytes })
     return isUtf8(json) ? JSON.parse(json.toString()) : undefined
   } catch {
     return refuse(`bytes that are not deflated JSON of at most ${limits.jsonBytes} bytes`)

@@ -1,7 +1,7 @@
 import type { Region, ViewConstructor } from "#core/internal"
-import { getHeapStatistics } from "node:v8"
 import { ReadLimitExceeded } from "../../CapnpError.ts"
 import { isStackOverflow, malformed, released } from "../failures.ts"
+import { once } from "../generate.ts"
 import type { MessageBuilder } from "./MessageBuilder.ts"
 import type { ReadOptions } from "../model.ts"
 
@@ -32,7 +32,12 @@ const MiB = 2 ** 20
 const lazyPasses = 64
 
 /** What one Value may take. V8 ends the process, without throwing, when its heap is full. */
-const maxValueBytes = Math.floor(getHeapStatistics().heap_size_limit / 2)
+const maxValueBytes = once(() =>
+  Math.floor(process.getBuiltinModule("node:v8").getHeapStatistics().heap_size_limit / 2),
+)
+
+/** A Value up to this size needs no check. It starts below any heap's limit, so that most programs never ask for theirs. */
+let safeValueBytes = MiB
 
 /** For parts of a Value that take no room in the message: how many bytes of heap count as one byte of the budget. */
 const heapBytesPerByte = 16
@@ -153,19 +158,20 @@ export class MessageReader {
    */
   chargeHeap(heapBytes: number, nestedBytes = 0): void {
     if (this.spent > this.singlePassEnd) this.charge(Math.ceil(heapBytes / heapBytesPerByte), 0)
-    if ((this.heapBytes += heapBytes) + nestedBytes > maxValueBytes) this.checkHeap(nestedBytes)
+    if ((this.heapBytes += heapBytes) + nestedBytes > safeValueBytes) this.checkHeap(nestedBytes)
   }
 
   /** `charge` and then `chargeHeap`, in one call, for generated code. */
   chargeWithHeap(bytes: number, depth: number, heapBytes: number, nestedBytes: number): void {
     if (!((this.spent += bytes) <= this.budget && depth <= this.limits.maxDepth)) this.exceeded(depth)
-    if (this.spent > this.singlePassEnd || this.heapBytes + heapBytes + nestedBytes > maxValueBytes)
+    if (this.spent > this.singlePassEnd || this.heapBytes + heapBytes + nestedBytes > safeValueBytes)
       this.chargeHeap(heapBytes, nestedBytes)
     else this.heapBytes += heapBytes
   }
 
   private checkHeap(nestedBytes: number): void {
-    const limit = Math.max(maxValueBytes, this.limits.maxTraversalBytes ?? 0)
+    safeValueBytes = maxValueBytes()
+    const limit = Math.max(safeValueBytes, this.limits.maxTraversalBytes ?? 0)
     if (this.heapBytes + nestedBytes > limit) throw new ReadLimitExceeded({ option: "maxTraversalBytes", limit })
   }
 

@@ -1,5 +1,6 @@
 // The envelope of an RPC message, as bytes. Its body has been encoded already. docs/wire-format.md describes the format.
 import { type Region } from "#core/internal"
+import { withWords } from "#transport/link"
 import { Body, type Shape } from "./codec/Body.ts"
 
 export type RequestId = string | number
@@ -66,13 +67,14 @@ export const bodyOf = (message: Message): Body | undefined => {
   return message._tag === "Defect" ? message.defect : undefined
 }
 
-const scratch = Buffer.allocUnsafeSlow(SCRATCH_BYTES)
+const scratch: Buffer = withWords(Buffer.allocUnsafeSlow(SCRATCH_BYTES))
 const scratchView = new DataView(scratch.buffer)
 
 /** One message's bytes, which last until the next is written. */
 export class Writer {
   bytes: Buffer = scratch
   end = 0
+  #data: DataView = scratchView
 
   write(message: Message): void {
     this.reset()
@@ -91,6 +93,7 @@ export class Writer {
   /** Lets go of a large message. */
   reset(): void {
     this.bytes = scratch
+    this.#data = scratchView
   }
 
   #request({ discard, headers, id, isNotification, sampled, spanId, tag, traceId }: Request): void {
@@ -151,14 +154,15 @@ export class Writer {
   }
 
   #number(number: number): void {
-    const bytes = this.#reserve(8)
-    if (bytes === scratch) scratchView.setFloat64(this.end, number, true)
-    else bytes.writeDoubleLE(number, this.end)
+    this.#reserve(8)
+    this.#data.setFloat64(this.end, number, true)
     this.end += 8
   }
 
   #count(count: number): void {
-    this.end = this.#reserve(4).writeUInt32LE(count, this.end)
+    this.#reserve(4)
+    this.#data.setUint32(this.end, count, true)
+    this.end += 4
   }
 
   #raw(bytes: Uint8Array): void {
@@ -174,13 +178,15 @@ export class Writer {
       for (let code; size < text.length && (code = text.charCodeAt(size)) < 0x80; size++) bytes[start + size] = code
     }
     if (size < text.length) size = bytes.write(text, start)
-    this.end = bytes.writeUInt32LE(size, this.end) + size
+    this.#data.setUint32(this.end, size, true)
+    this.end = start + size
   }
 
   #reserve(more: number): Buffer {
     if (this.end + more <= this.bytes.length) return this.bytes
     const larger = Buffer.allocUnsafeSlow(2 * this.end + more)
     this.bytes.copy(larger, 0, 0, this.end)
+    this.#data = new DataView(larger.buffer)
     return (this.bytes = larger)
   }
 }
@@ -188,13 +194,15 @@ export class Writer {
 /** Reads one message from bytes that nobody else writes to. Its body is a view of them. */
 class Reader {
   readonly #bytes: Buffer
+  readonly #data: DataView
   readonly #end: number
   #at: number
 
-  constructor(bytes: Buffer, start: number, end: number) {
+  constructor({ bytes, data, length, start }: Region) {
     this.#bytes = bytes
+    this.#data = data
     this.#at = start
-    this.#end = end
+    this.#end = start + length
   }
 
   message(): Message {
@@ -238,7 +246,7 @@ class Reader {
   }
 
   #count(): number {
-    return this.#bytes.readUInt32LE(this.#take(4))
+    return this.#data.getUint32(this.#take(4), true)
   }
 
   #text(): string {
@@ -251,7 +259,7 @@ class Reader {
   }
 
   #number(): number {
-    return this.#bytes.readDoubleLE(this.#take(8))
+    return this.#data.getFloat64(this.#take(8), true)
   }
 
   #id(flags: number): RequestId {
@@ -282,10 +290,9 @@ class Reader {
   }
 
   #rest(): Uint8Array {
-    return new Uint8Array(this.#bytes.buffer, this.#bytes.byteOffset + this.#at, this.#end - this.#at)
+    return new Uint8Array(this.#data.buffer, this.#at, this.#end - this.#at)
   }
 }
 
 /** For a region that nobody else writes to. Throws a RangeError. */
-export const readMessage = ({ bytes, length, start }: Pick<Region, "bytes" | "start" | "length">): Message =>
-  new Reader(bytes, start, start + length).message()
+export const readMessage = (region: Region): Message => new Reader(region).message()

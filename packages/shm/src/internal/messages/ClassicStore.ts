@@ -1,6 +1,6 @@
 import { quietly } from "#core/internal"
 import { BorrowedMemory } from "../borrowed/BorrowedMemory.ts"
-import { Holdings } from "../borrowed/Holding.ts"
+import type { Holdings } from "../borrowed/Holding.ts"
 import { type ClassicPool, countOffset } from "../classic/ClassicPool.ts"
 import { afterViews, ClassicRegion, ClassicSpace } from "../classic/ClassicSpace.ts"
 import { classicHandle, handleData, POOL_HANDLE_BYTES, poolIndexOf, sessionHandle } from "../handle.ts"
@@ -64,12 +64,11 @@ export class ClassicStore implements MessageStore {
     return capacity - used
   }
 
-  /** Lends one list to ourselves, once in a thread, since compiling the allocator takes milliseconds. */
-  warmUp(): void {
+  /** Once in a thread, since compiling the allocator takes milliseconds. */
+  warmUp(lendToSelf: (store: MessageStore) => void): void {
     if (isWarm) return
     isWarm = true
-    const store = new ClassicStore(this.pool)
-    quietly(() => store.borrow(store.lend(new Uint8Array(8), undefined)[0]!, 1, new Holdings()).memory.end())
+    quietly(() => lendToSelf(new ClassicStore(this.pool)))
   }
 
   mayRegainMemory(): boolean {

@@ -28,8 +28,11 @@ export interface SegmentAllocator {
 
 /** Keeps structured messages in shared memory, as Flow-IPC's lists of segments. One serves one arena of a session. */
 export interface MessageStore extends SegmentAllocator {
-  /** For when a channel opens: does the one-time work of a first message. It sends none, and never throws. */
-  warmUp(): void
+  /**
+   * For when a channel opens: does the one-time work of a first message. It sends none, and never throws. A store whose
+   * handles this process can borrow itself gives one to `lendToSelf`.
+   */
+  warmUp(lendToSelf: (store: MessageStore) => void): void
   /** After a failed allocation: whether the peer held a message of ours, so that another try may succeed. */
   mayRegainMemory(): boolean
   /** Whether the message can be lent where it lies. */

@@ -1,4 +1,3 @@
-import { setFlagsFromString } from "node:v8"
 import { runInNewContext } from "node:vm"
 
 type Collect = (options: { readonly type: "minor" }) => void
@@ -16,6 +15,7 @@ const fromNewContext = (): Collect | undefined => runInNewContext("globalThis.gc
  * and turns the flag off only then.
  */
 const exposeCollector = (): Collect | undefined => {
+  const { setFlagsFromString } = process.getBuiltinModule("node:v8")
   let found: Collect | undefined
   try {
     for (let attempt = 0; attempt < MAX_ATTEMPTS && found === undefined; attempt++) {

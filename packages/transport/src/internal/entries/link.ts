@@ -31,6 +31,7 @@ export {
   type Waiting,
 } from "../link/SendQueue.ts"
 export { makeSessionChannel, type SessionContext, sessionContextOf } from "../link/sessionChannel.ts"
+export { withWords } from "../pipe/bytes.ts"
 export { duration, invalid } from "../pipe/options.ts"
 export { makePipe, type Port, showPorts } from "../pipe/Port.ts"
 export { untilClosed } from "../pipe/receiver.ts"

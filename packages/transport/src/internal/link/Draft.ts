@@ -3,6 +3,7 @@ import { type Allocator, heapAllocator, HeapRegion, MessageBuilder, MessageReade
 import type { FreshRegion } from "#core/internal"
 import { ShmError } from "#shm"
 import { allocateNextSegment, type LendingArena, type SegmentAllocator } from "#shm/internal"
+import { withWords } from "../pipe/bytes.ts"
 
 interface Releasable {
   release(): void
@@ -106,7 +107,7 @@ export class ScratchDraft extends Draft {
   constructor(pool: Scratch, source: SegmentSource) {
     super(source)
     this.#pool = pool
-    this.bytes = new Uint8Array(HEADROOM + pool.firstBytes)
+    this.bytes = withWords(new Uint8Array(HEADROOM + pool.firstBytes))
     this.first = HeapRegion.over(this.bytes.subarray(HEADROOM))
   }
 

@@ -1,6 +1,6 @@
 // The frames of a structured channel between two effect-ipc processes. docs/wire-format.md describes them.
 import { StructuredError } from "#core"
-import { closeDescriptors, copyBytes, type Descriptors } from "../pipe/bytes.ts"
+import { closeDescriptors, copyBytes, type Descriptors, withWords } from "../pipe/bytes.ts"
 import type { Codec, Frame, FrameWriter, Loan } from "./Codec.ts"
 import { HEADROOM } from "./Draft.ts"
 import { misusedSchema } from "./errors.ts"
@@ -17,17 +17,18 @@ const GREETING = 5
 const LOAN_BYTES = 12
 
 /** Where a frame is put together, unless its message has room for the header. */
-const staging = new Uint8Array(HEADER_BYTES + MAX_INLINE_BYTES)
+const staging = withWords(new Uint8Array(HEADER_BYTES + MAX_INLINE_BYTES))
 const stagingData = new DataView(staging.buffer)
 
 export const setHeader = (bytes: Uint8Array, at: number, type: number, number: number): void => {
-  const high = number / 2 ** 32
-  bytes[at] = number
-  bytes[at + 1] = number >>> 8
-  bytes[at + 2] = number >>> 16
-  bytes[at + 3] = number >>> 24
+  const low = number | 0
+  const high = (number / 2 ** 32) | 0
+  bytes[at] = low
+  bytes[at + 1] = low >> 8
+  bytes[at + 2] = low >> 16
+  bytes[at + 3] = low >> 24
   bytes[at + 4] = high
-  bytes[at + 5] = high >>> 8
+  bytes[at + 5] = high >> 8
   bytes[at + 6] = type
   bytes[at + 7] = 0
 }

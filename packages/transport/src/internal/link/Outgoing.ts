@@ -65,11 +65,13 @@ export class Outgoing {
   /** Takes the draft. Its first segment goes inline if it is small enough, and the others are parts. */
   static ofDraft(draft: Draft, maxInlineBytes: number = MAX_INLINE_BYTES): Outgoing {
     const { builder } = draft
-    const { bytes, start } = builder.region(0)
+    const isScratch = draft instanceof ScratchDraft
+    const { bytes } = isScratch ? draft : builder.region(0)
+    const { start } = isScratch ? draft.first : builder.region(0)
     const used = builder.used(0)
     if (used > maxInlineBytes) return new Outgoing(bytes, start, 0, partsOf(draft, 0), draft)
     const message = new Outgoing(bytes, start, used, builder.segmentCount === 1 ? noParts : partsOf(draft, 1), draft)
-    message.hasHeadroom = draft instanceof ScratchDraft
+    message.hasHeadroom = isScratch
     return message
   }
 

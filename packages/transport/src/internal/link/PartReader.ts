@@ -195,9 +195,14 @@ export class PartReader {
 
   /** A peer that lends the same bytes over and over could make a copy of the message far larger than its memory. */
   #checkLoans(regions: ReadonlyArray<Region>): void {
-    const total = (items: Iterable<{ readonly length: number }>): number =>
-      [...items].reduce((sum, { length }) => sum + length, 0)
-    if (total(regions) <= total(new Set(regions.map(({ bytes }) => bytes)))) return
+    const pools = new Set<Uint8Array>()
+    let spare = 0
+    for (let index = 0; index < regions.length; index++) {
+      const { bytes, length } = regions[index]!
+      spare += (pools.has(bytes) ? 0 : bytes.length) - length
+      pools.add(bytes)
+    }
+    if (spare >= 0) return
     const detail = "a message is larger than the memory that it lies in"
     throw new StructuredError.DeserializeFailedSessionHosed({ resource: this.#resource, detail })
   }

@@ -1,3 +1,4 @@
+import { withWords } from "../pipe/bytes.ts"
 import { BLOB, CLOSE, PING } from "../pipe/Outlet.ts"
 import type { InputWord } from "../pipe/Spin.ts"
 import {
@@ -45,8 +46,9 @@ export class RingReader implements InputWord {
   #saidAsleep = true
 
   constructor(buffer: ArrayBuffer) {
-    this.words = new Int32Array(buffer)
-    this.bytes = new Uint8Array(buffer)
+    const bytes = withWords(new Uint8Array(buffer))
+    this.bytes = bytes
+    this.words = bytes.words
   }
 
   /** The next record's kind, `EMPTY` or `CORRUPT`. */

@@ -1,4 +1,4 @@
-import { copyBytes, copyParts } from "../pipe/bytes.ts"
+import { copyBytes, copyParts, withWords } from "../pipe/bytes.ts"
 import {
   ASLEEP,
   AWAKE,
@@ -39,8 +39,9 @@ export class RingWriter {
   #prefetched = 0
 
   constructor(buffer: ArrayBuffer) {
-    this.#words = new Int32Array(buffer)
-    this.#bytes = new Uint8Array(buffer)
+    const bytes = withWords(new Uint8Array(buffer))
+    this.#bytes = bytes
+    this.#words = bytes.words
     this.#words[READER_SLEEPS] = ASLEEP
   }
 

@@ -15,7 +15,7 @@ import {
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { existsSync, mkdtempSync, rmSync, symlinkSync } from "node:fs"
-import * as net from "node:net"
+import type * as net from "node:net"
 import { tmpdir } from "node:os"
 import { basename, dirname, join } from "node:path"
 import { connectRaw, FULL_BACKLOG_RETRY_MILLIS, openSocketSource } from "./connecting.ts"
@@ -80,7 +80,7 @@ const rawSocketOf = (socket: net.Socket): RawSocket => {
 const dial = (target: string, resource: string): Effect.Effect<net.Socket, SystemError> =>
   withShortPath(target, "", resource, (path) =>
     Effect.callback((resume) => {
-      const socket = net.connect({ path, allowHalfOpen: true })
+      const socket = process.getBuiltinModule("node:net").connect({ path, allowHalfOpen: true })
       socket.once("connect", () => resume(Effect.succeed(socket)))
       socket.on("error", (error) => resume(Effect.fail(fromNodeError(error, resource))))
     }),
@@ -90,7 +90,8 @@ const throughNode: SocketFiles = {
   listen: Effect.fnUntraced(function* (target, listener) {
     const { resource } = listener
     const enqueue = yield* openQueueSource(listener)
-    const server = net.createServer({ allowHalfOpen: true, pauseOnConnect: true }, (it) => enqueue(rawSocketOf(it)))
+    const { createServer } = process.getBuiltinModule("node:net")
+    const server = createServer({ allowHalfOpen: true, pauseOnConnect: true }, (it) => enqueue(rawSocketOf(it)))
     yield* Effect.addFinalizer(() => Effect.sync(() => server.close()))
     yield* withShortPath(dirname(target), `/${basename(target)}`, resource, (path) =>
       Effect.callback<void, SystemError>((resume) => {

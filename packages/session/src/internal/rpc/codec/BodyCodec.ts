@@ -33,7 +33,7 @@ const isEndless = (root: AST.AST): boolean => {
   return false
 }
 
-const REPLACEMENT = Buffer.from("\uFFFD")
+const REPLACEMENT = Buffer.of(0xef, 0xbf, 0xbd)
 
 /** UTF-8 has U+FFFD in place of a lone surrogate. Looking for that is far cheaper than looking through the value. */
 const hasReplacement = (bytes: Uint8Array): boolean => {

@@ -4,19 +4,20 @@ import { copyMessage, defaultLimits, MessageReader, readRoot } from "#capnp/inte
 import { StructuredError } from "#core"
 import { type Region, settle } from "#core/internal"
 import { ShmError } from "#shm"
-import { backOff, MAX_LEAD_BYTES, type MessageStore, type Parcel, type PrepareError } from "#shm/internal"
+import { backOff, Holdings, MAX_LEAD_BYTES, type MessageStore, type Parcel, type PrepareError } from "#shm/internal"
 import * as Effect from "effect/Effect"
-import type { Descriptors } from "../../pipe/bytes.ts"
+import { copyOf, type Descriptors } from "../../pipe/bytes.ts"
 import type { Outlet } from "../../pipe/Outlet.ts"
-import type { Slab } from "../../pipe/Slab.ts"
+import { ownRegion, Slab } from "../../pipe/Slab.ts"
 import { countCopy } from "../../pipe/traffic.ts"
 import type { BackingOptions, MakeBacking } from "../Backing.ts"
 import { Draft, inArena, Scratch } from "../Draft.ts"
 import { asPostError, misusedSchema, type PostError } from "../errors.ts"
-import type { Outgoing } from "../Outgoing.ts"
-import type { PartReader } from "../PartReader.ts"
+import { Outgoing } from "../Outgoing.ts"
+import { PartReader } from "../PartReader.ts"
 import { type FlowIpcCodec, FlowIpcLink } from "./FlowIpcLink.ts"
 import { type Envelope, type Lead, readMetadata, writeMetadata } from "./metadata.ts"
+import { nilToken } from "./token.ts"
 
 /** A smaller message is copied out and goes back at once, so it needs no release. */
 const MAX_COPIED_BYTES = 32 * 1024
@@ -42,7 +43,9 @@ const HANDLE_AT = 24
 const blob = new Uint8Array(HANDLE_AT + 16)
 blob[6] = blob[14] = blob[16] = 1
 
-const writeHandle = (outlet: Outlet, handle: Uint8Array, descriptors: Descriptors | undefined): void => {
+type HandleWriter = Pick<Outlet, "failure" | "hasUnread" | "weigh" | "write">
+
+const writeHandle = (outlet: HandleWriter, handle: Uint8Array, descriptors: Descriptors | undefined): void => {
   blob[20] = (handle.length << 3) | 2
   blob.fill(0, HANDLE_AT).set(handle, HANDLE_AT)
   outlet.write(blob, 0, HANDLE_AT + Math.ceil(handle.length / 8) * 8, descriptors)
@@ -58,23 +61,23 @@ const isShortForNow = (store: MessageStore, thrown: unknown): boolean => {
 
 class ShmCodec implements FlowIpcCodec {
   readonly #resource: string
-  readonly #options: BackingOptions
+  readonly #options: Pick<BackingOptions, "holdings" | "limits">
   readonly #store: MessageStore
   /** How many times in a row a send has had to wait. */
   #waits = 0
   /** The pipes that were written to since they were last seen empty, and how much memory that was for. */
-  readonly #written = new Set<Outlet>()
+  readonly #written = new Set<HandleWriter>()
   #unreadBytes = 0
   #lastDraft: Draft | undefined = undefined
 
-  constructor(options: BackingOptions, store: MessageStore) {
-    this.#resource = options.ports.blobs.inlet.resource
+  constructor(resource: string, options: Pick<BackingOptions, "holdings" | "limits">, store: MessageStore) {
+    this.#resource = resource
     this.#options = options
     this.#store = store
   }
 
   write(
-    outlet: Outlet,
+    outlet: HandleWriter,
     envelope: Envelope,
     message: Outgoing | undefined,
     descriptors: Descriptors | undefined,
@@ -119,7 +122,7 @@ class ShmCodec implements FlowIpcCodec {
   }
 
   /** A peer's death may show on the lending socket before it does on the channel, whose error says more. */
-  #failPreparing(outlet: Outlet, error: PrepareError): Effect.Effect<never, PostError> {
+  #failPreparing(outlet: HandleWriter, error: PrepareError): Effect.Effect<never, PostError> {
     return Effect.andThen(settle, () => Effect.fail(outlet.failure ?? asPostError(error, this.#resource)))
   }
 
@@ -133,7 +136,12 @@ class ShmCodec implements FlowIpcCodec {
     return message.draft
   }
 
-  #lend(outlet: Outlet, envelope: Envelope, draft: Draft | undefined, descriptors: Descriptors | undefined): void {
+  #lend(
+    outlet: HandleWriter,
+    envelope: Envelope,
+    draft: Draft | undefined,
+    descriptors: Descriptors | undefined,
+  ): void {
     const lead = leads.take(inArena(this.#store))
     try {
       writeMetadata(lead.builder, envelope, draft === undefined ? 0 : 1)
@@ -163,13 +171,43 @@ class ShmCodec implements FlowIpcCodec {
   }
 }
 
+/** Lends a message to this process and takes it, so that V8 has compiled all of that before a real one waits for it. */
+const lendToSelf = (store: MessageStore, size: number): void => {
+  const [holdings, limits] = [new Holdings(), { maxBytes: Infinity, maxParts: Infinity }]
+  const codec = new ShmCodec("", { holdings, limits }, store)
+  const blobs: Array<Region> = []
+  const write: HandleWriter["write"] = (bytes, start, end) => void blobs.push(ownRegion(copyOf(bytes, start, end)))
+  const draft = new Draft(inArena(store)).fill((builder) => {
+    const first = builder.begin()
+    builder.allocate(first, first.start, size, 0, 0)
+  })
+  const message = Outgoing.ofDraft(draft, 0)
+  const envelope = { id: 1, originating: 1, token: nilToken, notice: undefined }
+  try {
+    codec.write({ failure: undefined, hasUnread: false, weigh: () => {}, write }, envelope, message, undefined)
+  } finally {
+    message.release()
+  }
+  const [lead, body] = blobs
+  // The pool was busy or full.
+  if (lead === undefined || body === undefined) return
+  const parts = new PartReader("", limits, holdings, undefined)
+  codec.readLead(lead)
+  codec.readBody(body, parts, new Slab())
+  const { memory } = parts.complete(1, 1, undefined, undefined)
+  memory?.handOver()
+  memory?.end()
+}
+
 export const shmBacking =
   (stores: Readonly<Record<BackingOptions["arena"], MessageStore>>): MakeBacking =>
   (options) => {
     const store = stores[options.arena]
-    store.warmUp()
+    store.warmUp((own) => {
+      for (const size of [8, MAX_COPIED_BYTES]) lendToSelf(own, size)
+    })
     const source = inArena(store)
-    const link = new FlowIpcLink(new ShmCodec(options, store), options)
+    const link = new FlowIpcLink(new ShmCodec(options.ports.blobs.inlet.resource, options, store), options)
     return {
       link,
       authenticator: link.authenticator,

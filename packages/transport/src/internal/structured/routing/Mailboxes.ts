@@ -84,7 +84,7 @@ export class Mailboxes<T extends Capnp.Any> {
   deliver(message: ChannelMessage<T>): Mailbox<T> {
     const { mailbox, queue } = this.#kinds.get(message.kind) ?? this.#add(message.kind)
     mailbox.push(queue, message)
-    if (mailbox === this.rest) this.unclaimedWarning.watch()
+    if (mailbox === this.rest && mailbox.size > mailbox.waiters.size) this.unclaimedWarning.watch()
     return mailbox
   }
 
