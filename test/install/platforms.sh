@@ -42,17 +42,42 @@ END
   passed "arm64 with glibc, under qemu"
 }
 
+# Bun asks for a libstdc++, and Debian has none for musl. The few parts that it uses are linked from the static one.
+# The arguments are Bun, the folder to make, and the prefix of the compiler's name.
+link_libstdcxx() {
+  local wanted
+  mapfile -t wanted < <("$3nm" --dynamic --undefined-only --format=just-symbols --without-symbol-versions "$1" |
+    grep -E '^(_Z|__cxa_(demangle|guard|pure|thread_atexit$)|__once_proxy)')
+  mkdir "$2"
+  echo "{ global: ${wanted[*]/%/;} local: *; };" >"$2/exports"
+  expect 0 "" "$3g++" -shared -fPIC -nodefaultlibs "$root/test/install/glibcOnly.cc" "${wanted[@]/#/-Wl,-u,}" \
+    "-Wl,--gc-sections,--version-script=$2/exports,-Bstatic" -lstdc++ -lgcc_eh -lgcc -o "$2/libstdc++.so.6"
+}
+
 on_musl() {
   needs /lib/ld-musl-x86_64.so.1 musl || return 0
-  # Bun asks for a libstdc++, and Debian has none for musl. The few parts that it uses are linked from the static one.
-  local bun=$tools/bun-musl/bin/bun wanted
-  mapfile -t wanted < <(nm --dynamic --undefined-only --format=just-symbols --without-symbol-versions "$bun" |
-    grep -E '^(_Z|__cxa_(demangle|guard|pure|thread_atexit$)|__once_proxy)')
-  mkdir musl
-  echo "{ global: ${wanted[*]/%/;} local: *; };" >musl/exports
-  expect 0 "" c++ -shared -fPIC -nodefaultlibs "$root/test/install/glibcOnly.cc" "${wanted[@]/#/-Wl,-u,}" \
-    -Wl,--gc-sections,--version-script=musl/exports,-Bstatic -lstdc++ -lgcc_eh -lgcc -o musl/libstdc++.so.6
+  local bun=$tools/bun-x64-musl/bin/bun
+  link_libstdcxx "$bun" musl ""
   local musl=(env LD_LIBRARY_PATH="$PWD/musl" "$bun")
   on_platform musl
   passed "x64 with musl, in Bun"
+}
+
+on_arm64_musl() {
+  needs /usr/bin/qemu-aarch64-static qemu-user-static || return 0
+  needs /usr/bin/aarch64-linux-gnu-g++ g++-aarch64-linux-gnu || return 0
+  needs /lib/ld-musl-aarch64.so.1 musl:arm64 || return 0
+  local bun=$tools/bun-arm64-musl/bin/bun
+  link_libstdcxx "$bun" arm64-musl aarch64-linux-gnu-
+  # As in on_arm64. The loader tells the C library by the dynamic linker that this file names.
+  echo "process.execPath = '$PWD/arm64-bun'" >arm64-musl/preload.js
+  cat >arm64-bun <<END
+#!/bin/sh
+exec qemu-aarch64-static /lib/ld-musl-aarch64.so.1 --library-path "$PWD/arm64-musl" "$bun" \
+  --preload "$PWD/arm64-musl/preload.js" "\$@"
+END
+  chmod +x arm64-bun
+  local armMusl=(./arm64-bun)
+  on_platform armMusl
+  passed "arm64 with musl, in Bun under qemu"
 }
