@@ -24,7 +24,7 @@ const receiver = (codec: Codec, skipsTooLarge = false) =>
     const link = new FastLink(builtInPorts(pipe)!.blobs, codec, { limits, holdings: new Holdings(), lending: "own" })
     const seen = { messages: [] as Array<Incoming>, end: undefined as LinkEnd | undefined }
     link.onMessage({ onMessage: (message) => void seen.messages.push(message), onEnd: (end) => void (seen.end = end) })
-    return { raw, seen }
+    return { link, raw, seen }
   })
 
 describe.each([
@@ -64,6 +64,22 @@ it.live("A link that skips a message past its limit goes on with the next", () =
         [0, 2, 40_000],
       ],
     )
+  }),
+)
+
+it.live("A link cuts off a peer that reads none of the loans that it returns", () =>
+  Effect.gen(function* () {
+    const { link, raw, seen } = yield* receiver(new TopicCodec())
+    const returnLoans = (count: number) => {
+      for (let left = count; left > 0; left--) link.lending!.link.returnLoan(0, 1, 0)
+    }
+    returnLoans(100_000)
+    yield* raw.send(fast.last)
+    yield* until(() => seen.messages.length === 1)
+    assert.isUndefined(seen.end)
+    returnLoans(200_000)
+    yield* until(() => seen.end)
+    assert.include(seen.end!.message, "it does not read what we return")
   }),
 )
 
