@@ -1,5 +1,4 @@
 // What every command runs in: its services, and how it ends.
-import { printable } from "#core/text"
 import * as CliConfig from "effect/cli/CliConfig"
 import * as CliError from "effect/cli/CliError"
 import * as CliOutput from "effect/cli/CliOutput"
@@ -10,7 +9,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
 import { readFileSync } from "node:fs"
-import { reasonOf } from "./Failure.ts"
+import { oneLine, reasonOf } from "./Failure.ts"
 import { warn } from "./output.ts"
 import { platform } from "./platform.ts"
 
@@ -28,7 +27,7 @@ const presenter: CliOutput.Presenter = {
     event._tag === "InvalidInvocation"
       ? Console.error(
           [
-            ...event.errors.map((error) => `effect-ipc: ${printable(error.message.replace(/\s*\n\s*/g, " "))}`),
+            ...event.errors.map((error) => `effect-ipc: ${oneLine(error.message)}`),
             `See \`${event.commandPath.join(" ")} --help\`.`,
           ].join("\n"),
         )

@@ -1,10 +1,10 @@
 // What a user's JavaScript or TypeScript module exports.
-import { printable, quote } from "#core/text"
+import { quote } from "#core/text"
 import * as Effect from "effect/Effect"
 import { isUtf8 } from "node:buffer"
 import { readFile } from "node:fs/promises"
 import { pathToFileURL } from "node:url"
-import { Failure, reasonOf } from "./Failure.ts"
+import { Failure, oneLine, reasonOf } from "./Failure.ts"
 
 export const isModule = (file: string): boolean => /\.[cm]?[jt]s$/.test(file)
 
@@ -20,6 +20,6 @@ export const exportsOf = (file: string): Effect.Effect<ReadonlyArray<readonly [s
     try: async () => Object.entries(await importModule(file)),
     catch: (thrown) => {
       const reason = thrown instanceof Error ? reasonOf(thrown) : String(thrown)
-      return new Failure({ message: `cannot import ${quote(file)}: ${printable(reason.replace(/\s*\n\s*/g, " "))}` })
+      return new Failure({ message: `cannot import ${quote(file)}: ${oneLine(reason)}` })
     },
   })

@@ -5,13 +5,13 @@ import { cppPeers, startPeer } from "../../../test/interop/peers.ts"
 import { startScript } from "../../../test/support/child.ts"
 import { uniqueName } from "../../../test/support/resources.ts"
 import { hasTool } from "../../../test/support/tools.ts"
-import { cli, cliFromSource, lastJson, patience, root, run, scratchFolder, sweepAfter } from "./support.ts"
+import { cli, cliFromSource, lastJson, longTimeout, root, run, scratchFolder, sweepAfter } from "./support.ts"
 
 const folder = scratchFolder()
 const protocol = join(import.meta.dirname, "programs/protocol.ts")
 const peerSchema = join(root, "interop/src/peer.capnp")
 
-describe.concurrent("call", patience, () => {
+describe.concurrent("call", longTimeout, () => {
   it.live("talks to a server whose type is an Effect Schema", () =>
     Effect.gen(function* () {
       const app = yield* sweepAfter(folder)

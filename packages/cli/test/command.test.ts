@@ -5,7 +5,7 @@ import { userNode } from "../../../test/support/child.ts"
 import { launch } from "../../../test/support/launch.ts"
 import { hasTool, isRoot } from "../../../test/support/tools.ts"
 import { formatBytes, formatMillis } from "../src/output.ts"
-import { bin, cli, lastJson, patience, root, scratchFolder } from "./support.ts"
+import { bin, cli, lastJson, longTimeout, root, scratchFolder } from "./support.ts"
 
 const folder = scratchFolder()
 
@@ -23,7 +23,7 @@ it("formats sizes and times to three figures", () => {
   expect([0.0123, 1.234, 123.4, 1234].map(formatMillis)).toEqual(["12.3 µs", "1.23 ms", "123 ms", "1.23 s"])
 })
 
-describe.concurrent("the command", patience, () => {
+describe.concurrent("the command", longTimeout, () => {
   it("prints the package's version", async () => {
     const { version } = JSON.parse(readFileSync(join(root, "package.json"), "utf8"))
     expect(await cli(["--version"])).toEqual({ status: 0, stdout: `effect-ipc v${version}\n`, stderr: "" })
@@ -56,7 +56,7 @@ describe.concurrent("the command", patience, () => {
   })
 })
 
-describe.concurrent("doctor", patience, () => {
+describe.concurrent("doctor", longTimeout, () => {
   it("warns of low limits, each with its remedy", async () => {
     const script = 'ulimit -n 1000 -q 1000; exec "$0" "$1" doctor --json'
     const result = await launch("bash", ["-c", script, userNode, bin]).done

@@ -3,7 +3,7 @@ import { dirname, join } from "node:path"
 import { pathToFileURL } from "node:url"
 import { describe, expect, it } from "vitest"
 import { hasTool } from "../../../test/support/tools.ts"
-import { cli, lastJson, patience, root, scratchFolder } from "./support.ts"
+import { cli, lastJson, longTimeout, root, scratchFolder } from "./support.ts"
 
 const folder = scratchFolder()
 const write = (name: string, text: string) => {
@@ -30,7 +30,7 @@ const groupFile = (name: string, rpcs: string) =>
      export const Users = RpcGroup.make(${rpcs})`,
   )
 
-describe.concurrent("compat", patience, () => {
+describe.concurrent("compat", longTimeout, () => {
   const oldModule = moduleFile("old.mjs", "from: S.String, to: S.String")
 
   it("compares modules, and exits with 1 if they would misread each other", async () => {

@@ -7,14 +7,14 @@ import { describe, expect, it } from "vitest"
 import { userNode } from "../../../test/support/child.ts"
 import { launch } from "../../../test/support/launch.ts"
 import { hasTool } from "../../../test/support/tools.ts"
-import { bin, cli, patience, scratchFolder } from "./support.ts"
+import { bin, cli, longTimeout, scratchFolder } from "./support.ts"
 
 const Line = Capnp.fromSchema(Schema.Struct({ text: Schema.String }), { name: "Line" })
 const schema = join(scratchFolder(), "line.capnp")
 writeFileSync(schema, Capnp.print(Line))
 const args = ["decode", schema, "Line", "--json"]
 
-describe.skipIf(!hasTool("capnp", "capnproto")).concurrent("decode", patience, () => {
+describe.skipIf(!hasTool("capnp", "capnproto")).concurrent("decode", longTimeout, () => {
   it("reads a flat message on request, and otherwise says how", async () => {
     const input = Effect.runSync(Capnp.encode(Line, { text: "a" }, { flat: true, packed: true }))
     expect(await cli([...args, "--flat", "--packed"], { input })).toMatchObject({ status: 0, stdout: '{"text":"a"}\n' })

@@ -11,7 +11,7 @@ import { seeded } from "../../../test/support/random.ts"
 import { budgetFor, loadFile } from "../src/demo/cache.ts"
 import { slices } from "../src/demo/protocol.ts"
 import { openSource } from "../src/demo/source.ts"
-import { bin, cli, lastJson, patience, root, scratchFolder } from "./support.ts"
+import { bin, cli, lastJson, longTimeout, root, scratchFolder } from "./support.ts"
 
 const folder = scratchFolder()
 const random = seeded(2)
@@ -69,7 +69,7 @@ it.each([10, 300_000])("loads a file that changes to %i bytes after it was opene
 )
 
 // Concurrent, which also shows that several demos can run at once.
-describe.concurrent("demo", patience, () => {
+describe.concurrent("demo", longTimeout, () => {
   it("carries the running Node binary by default, and prints a table", async () => {
     const { status, stdout } = await cli(["demo"])
     expect(stdout).toContain(`SHA-256  ${summary(fs.readFileSync(userNode)).sha256}\n`)
@@ -145,7 +145,7 @@ describe.concurrent("demo", patience, () => {
   })
 })
 
-describe.concurrent("a demo that is stopped leaves nothing behind", patience, () => {
+describe.concurrent("a demo that is stopped leaves nothing behind", longTimeout, () => {
   const stop = async (moment: "loading" | "serving", victim: "group" | "server" | "reader", signal: NodeJS.Signals) => {
     const path = fifo(`${moment}-${victim}-${signal}`)
     const { child, done, output } = launch(userNode, [bin, "demo", path], { detached: true })

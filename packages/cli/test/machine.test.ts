@@ -16,7 +16,7 @@ import { hasTool, isRoot } from "../../../test/support/tools.ts"
 import type { Entry } from "../src/machine/Entry.ts"
 import { removeDead } from "../src/machine/removal.ts"
 import { survey } from "../src/machine/survey.ts"
-import { bin, lastJson, patience, run, scratchFolder, sweepAfter } from "./support.ts"
+import { bin, lastJson, longTimeout, run, scratchFolder, sweepAfter } from "./support.ts"
 
 const folder = scratchFolder()
 const owner = new URL("programs/owner.ts", import.meta.url)
@@ -34,7 +34,7 @@ const leavePool = (serverApp: string, pid: number | undefined, suffix: string) =
   return join("/dev/shm", name)
 }
 
-describe.concurrent("ls and clean", patience, () => {
+describe.concurrent("ls and clean", longTimeout, () => {
   it.live("list two servers, and remove all that the killed one left and nothing of the other", () =>
     Effect.gen(function* () {
       const [doomed, spared] = [`${yield* sweepAfter(folder)}-a.b_c`, yield* sweepAfter(folder)]

@@ -10,7 +10,7 @@ import { eventually } from "../../../test/support/polling.ts"
 import { hasTool } from "../../../test/support/tools.ts"
 import type { Check } from "../src/machine/Check.ts"
 import type { Entry } from "../src/machine/Entry.ts"
-import { bin, lastJson, patience, root } from "./support.ts"
+import { bin, lastJson, longTimeout, root } from "./support.ts"
 
 type Place = { readonly name: string; readonly runDirectory: string }
 
@@ -34,7 +34,7 @@ const diagnosed = (wrapper: ReadonlyArray<string>, runDirectory: string) =>
 
 const has = (...patterns: Array<RegExp>) => expect.arrayContaining(patterns.map((it) => expect.stringMatching(it)))
 
-describe.runIf(canIsolate())("from another container", patience, () => {
+describe.runIf(canIsolate())("from another container", longTimeout, () => {
   it.live("ls and clean tell a live PID 1 from a dead one, and do not disturb it", () =>
     Effect.gen(function* () {
       const { app, server: serve, client: connect, leftovers } = yield* stage("socket/classic")
@@ -88,7 +88,7 @@ it.live("doctor fails on a run directory that is missing, or with no addon is op
   }),
 )
 
-describe("with no addon", patience, () => {
+describe("with no addon", longTimeout, () => {
   it.live("ls and clean know a server by its socket file", () =>
     Effect.gen(function* () {
       const { app, server: serve, leftovers } = yield* stage()

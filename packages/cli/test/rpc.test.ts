@@ -6,7 +6,7 @@ import { start, userNode } from "../../../test/support/child.ts"
 import { until } from "../../../test/support/polling.ts"
 import { hasHistory, withReleasedPackage } from "../../../test/support/released.ts"
 import { temporaryFolder } from "../../../test/support/resources.ts"
-import { bin, patience, run } from "./support.ts"
+import { bin, longTimeout, run } from "./support.ts"
 
 class NoUser extends Schema.TaggedError<NoUser>()("NoUser", { id: Schema.Int }) {}
 
@@ -63,7 +63,7 @@ it.live(
       expect(yield* run(args("Get", '{"id": "1"}'))).toEqual(failed("Expected number.*id"))
       expect(yield* run(args("Put"))).toEqual(failed('no RPC "Put". It has: Get, Count'))
     }),
-  patience.timeout,
+  longTimeout.timeout,
 )
 
 it.live("runs a stream's handler once, and interrupts it on Ctrl-C", () =>
@@ -90,5 +90,5 @@ it.live.skipIf(!hasHistory())(
       yield* server.next
       expect(yield* run(["rpc", "old", "Ping", "--run-directory", runDirectory])).toEqual(failed("0.3 or later"))
     }),
-  patience.timeout,
+  longTimeout.timeout,
 )

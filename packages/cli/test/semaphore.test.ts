@@ -1,7 +1,7 @@
 import { expect, it } from "@effect/vitest"
 import { Effect } from "effect"
 import { stage } from "../../semaphore/test/support/stage.ts"
-import { lastJson, patience, run } from "./support.ts"
+import { lastJson, longTimeout, run } from "./support.ts"
 
 it.live(
   "ls shows who holds and who waits, and clean removes only the files of the dead",
@@ -28,5 +28,5 @@ it.live(
       yield* waiter.kill("SIGCONT")
       expect(yield* waiter.next).toEqual({ abandoned: true })
     }),
-  patience,
+  longTimeout,
 )

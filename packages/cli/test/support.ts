@@ -62,4 +62,4 @@ export const sweepAfter = (runDirectory: string) =>
   )
 
 /** These tests start many processes at once, which takes long on a busy machine. */
-export const patience = { timeout: 180_000 }
+export const longTimeout = { timeout: 180_000 }

@@ -11,7 +11,7 @@ import { hasHistory, withReleasedPackage } from "../../../test/support/released.
 import { temporaryFolder } from "../../../test/support/resources.ts"
 import { hasTool, isRoot } from "../../../test/support/tools.ts"
 import type { Report } from "../src/top/report.ts"
-import { bin, lastJson, patience, run } from "./support.ts"
+import { bin, lastJson, longTimeout, run } from "./support.ts"
 
 const MiB = 2 ** 20
 let bundled: Promise<string> | undefined
@@ -48,7 +48,7 @@ const pipeline = Effect.fnUntraced(function* (options = {}) {
 
 const stepsOf = ({ chains }: Report) => chains.map((chain) => chain.map((step) => `${step.program} ${step.activity}`))
 
-describe.concurrent("top", patience, () => {
+describe.concurrent("top", longTimeout, () => {
   it.live("reads a source, a topic, a middle process and a hung handler as one chain", () =>
     Effect.gen(function* () {
       const { middle, source, store, top } = yield* pipeline({ stallWarning: 300 })

@@ -4,7 +4,7 @@ import { printable, quote } from "#core/text"
 import type { StructuredChannel } from "#transport"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
-import { Failure, load } from "../Failure.ts"
+import { Failure, load, oneLine } from "../Failure.ts"
 import { exportsOf, isModule } from "../modules.ts"
 import { explain } from "./explain.ts"
 import { parseRequest } from "./json.ts"
@@ -19,8 +19,7 @@ export interface JsonCodec {
   readonly show: (message: StructuredChannel.Message<Type>, oneLine: boolean) => Effect.Effect<string, Error>
 }
 
-const failure = (what: string) => (thrown: Error) =>
-  new Failure({ message: `${what}: ${printable(thrown.message.replace(/\s*\n\s*/g, " "))}` })
+const failure = (what: string) => (thrown: Error) => new Failure({ message: `${what}: ${oneLine(thrown.message)}` })
 
 /** In the JSON of `capnp convert`. */
 const fromCapnpFile = Effect.fnUntraced(function* (file: string, name: string, importPaths: ReadonlyArray<string>) {

@@ -1,7 +1,7 @@
 // Parses a request, and refuses the JSON of which `JSON.parse` would lose something without a word.
 import { printable } from "#core/text"
 import * as Effect from "effect/Effect"
-import { Failure } from "../Failure.ts"
+import { Failure, oneLine } from "../Failure.ts"
 import { spellKey } from "../jsonForms.ts"
 
 const tokens = /"[^"\\]*(?:\\.[^"\\]*)*"\s*:?|-?\d[\d.e+-]*|[{}[\],]/gi
@@ -41,7 +41,7 @@ export const parseRequest = (text: string, root: string): Effect.Effect<unknown,
   Effect.try({
     try: () => JSON.parse(text) as unknown,
     catch: (thrown) => {
-      const reason = printable((thrown as Error).message.replace(/\s*\n\s*/g, " "))
+      const reason = oneLine((thrown as Error).message)
       return new Failure({ message: `the request is not JSON: ${reason}` })
     },
   }).pipe(

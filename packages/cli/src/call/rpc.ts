@@ -12,7 +12,7 @@ import * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { setFailed } from "../environment.ts"
-import { Failure } from "../Failure.ts"
+import { Failure, oneLine } from "../Failure.ts"
 import { print, printEach } from "../output.ts"
 import { parseRequest } from "./json.ts"
 import { appOf, noAnswer, type ServerOptions } from "./server.ts"
@@ -34,7 +34,7 @@ const exitIn = Schema.decodeUnknownEffect(codecFor(Schema.Exit(Schema.Json, Sche
 const defectFailure = (tag: string, defect: unknown): Failure => {
   const message = (defect as { readonly message?: unknown } | null)?.message ?? defect
   const text = typeof message === "string" ? message : JSON.stringify(message)
-  return new Failure({ message: `${quote(tag)} died: ${printable(String(text).replace(/\s*\n\s*/g, " "))}` })
+  return new Failure({ message: `${quote(tag)} died: ${oneLine(String(text))}` })
 }
 
 const tagsOf = Effect.fnUntraced(function* (session: Session.Session, app: string) {

@@ -9,7 +9,7 @@ import { Sample } from "../top/Sample.ts"
 import { type PublisherReport, publisherReportOf, type SubscriberReport, unknownPublisher } from "../top/topics.ts"
 import { type Running, type Where } from "./watch.ts"
 
-const PATIENCE_MILLIS = 1000
+const INQUIRY_TIMEOUT_MILLIS = 1000
 
 interface Reading {
   readonly time: number
@@ -21,7 +21,7 @@ interface Reading {
 /** Undefined if it has gone. */
 const ask = (member: Member): Effect.Effect<Reading | undefined, Error> =>
   Effect.map(
-    within(inquire(member), PATIENCE_MILLIS, () => Effect.succeed(null)),
+    within(inquire(member), INQUIRY_TIMEOUT_MILLIS, () => Effect.succeed(null)),
     (status) => {
       if (status === undefined) return undefined
       const subscribers = (status?.subscribers ?? []).map((it) => ({

@@ -11,8 +11,8 @@ import { LONGEST_RETRY_MILLIS, type Peer } from "./Peer.ts"
 import { Peers } from "./Peers.ts"
 import { Flag, type State } from "./StateFile.ts"
 
-export const FIRST_PATIENCE_MILLIS = 500
-const LONGEST_PATIENCE_MILLIS = 2 ** 30
+export const FIRST_TURN_TIMEOUT_MILLIS = 500
+const LONGEST_TURN_TIMEOUT_MILLIS = 2 ** 30
 
 /** One fiber's permits, from asking to releasing. */
 export class Request {
@@ -219,7 +219,7 @@ export class Member {
     const wasSkipped = file.hasFlag(Flag.skipped)
     if (wasSkipped) {
       // So that a process which is merely slow gets its turn in the end.
-      this.#state.patienceMillis = Math.min(2 * this.#state.patienceMillis, LONGEST_PATIENCE_MILLIS)
+      this.#state.turnTimeoutMillis = Math.min(2 * this.#state.turnTimeoutMillis, LONGEST_TURN_TIMEOUT_MILLIS)
       file.setFlag(Flag.skipped, false)
     }
     if (isDamaged || wasSkipped) this.#write()
@@ -264,7 +264,7 @@ export class Member {
       }
       const now = performance.now()
       if (peer.turn?.ticket !== state.ticket) peer.turn = { ticket: state.ticket, since: now }
-      const millisLeft = peer.turn.since + state.patienceMillis - now
+      const millisLeft = peer.turn.since + state.turnTimeoutMillis - now
       if (millisLeft <= 0) peer.skip()
       this.#updateWithin(millisLeft)
     }

@@ -27,7 +27,7 @@ export type MeetingError = SystemError | SessionError.ResourceOwnerUnexpected
 
 /** No app has this name, so that a semaphore's claims are never a server's rivals. */
 const CLAIMANT = "_semaphore"
-const CLAIM_PATIENCE_MILLIS = 5000
+const CLAIM_TIMEOUT_MILLIS = 5000
 const RESTORE_RETRY_MILLIS = 500
 
 export const warn = (message: string): Effect.Effect<void> =>
@@ -146,7 +146,7 @@ export class Membership {
     })
     // Another process may remove our claim as a dead one, or the default directory as its last user.
     const isPassing = (error: MeetingError): boolean => error._tag === "SystemError" && error.errno === errno.ENOENT
-    return retryFor(Effect.uninterruptible(steps), CLAIM_PATIENCE_MILLIS, isPassing)
+    return retryFor(Effect.uninterruptible(steps), CLAIM_TIMEOUT_MILLIS, isPassing)
   }
 
   /** Acquires in a Scope of its own, which is closed at once on a failure. */

@@ -12,7 +12,7 @@ export interface State {
   /** Its place in line. The lowest goes first. */
   ticket: number
   /** How long it may leave its turn unused before others go ahead. */
-  patienceMillis: number
+  turnTimeoutMillis: number
   pid: number
 }
 
@@ -80,7 +80,7 @@ export class StateFile {
       held: words[5]!,
       claimed: words[6]!,
       wanted: words[7]!,
-      patienceMillis: words[8]!,
+      turnTimeoutMillis: words[8]!,
       pid: words[9]!,
     }
   }
@@ -91,7 +91,7 @@ export class StateFile {
     words[5] = state.held
     words[6] = state.claimed
     words[7] = state.wanted
-    words[8] = state.patienceMillis
+    words[8] = state.turnTimeoutMillis
     words[9] = state.pid
     words[CHECKSUM_WORD] = checksum()
     fs.writeSync(this.#fd, bytes, STATE_OFFSET, FILE_BYTES - STATE_OFFSET, STATE_OFFSET)

@@ -10,7 +10,7 @@ import * as Scope from "effect/Scope"
 import type { IpcSemaphore, MakeError, TakeError, Taken } from "../IpcSemaphore.ts"
 import { SemaphoreClosed, TooManyPermits } from "../SemaphoreError.ts"
 import { socketPathOf } from "./files.ts"
-import { FIRST_PATIENCE_MILLIS, Member, Request } from "./Member.ts"
+import { FIRST_TURN_TIMEOUT_MILLIS, Member, Request } from "./Member.ts"
 import { Membership, warn } from "./Membership.ts"
 import type { Peer } from "./Peer.ts"
 
@@ -25,7 +25,7 @@ const checkLives = (peers: ReadonlyArray<Peer>): Effect.Effect<void> =>
 
 /** Call it uninterruptibly. */
 const join = Effect.fnUntraced(function* (place: Place, permits: number) {
-  const idle = { held: 0, claimed: 0, wanted: 0, ticket: 0, patienceMillis: FIRST_PATIENCE_MILLIS }
+  const idle = { held: 0, claimed: 0, wanted: 0, ticket: 0, turnTimeoutMillis: FIRST_TURN_TIMEOUT_MILLIS }
   const membership = yield* Membership.open(place, { ...idle, permits, pid: process.pid })
   const member = new Member(membership, runInBackgroundWith(yield* Effect.context<never>()))
   yield* Effect.addFinalizer(() => {

@@ -21,7 +21,7 @@ import type { AdvertisedPolicy, Member } from "./members.ts"
 
 export type MeetingError = SystemError | SessionError.ResourceOwnerUnexpected
 
-const CLAIM_PATIENCE_MILLIS = 5000
+const CLAIM_TIMEOUT_MILLIS = 5000
 /**
  * Not at once, which would keep an `rm -r` from finishing. Subscribers come first, since one that remakes the directory
  * itself knows that no publisher has been there.
@@ -216,7 +216,7 @@ export class Membership {
       if (former !== undefined) yield* Effect.forkIn(inBackground(this.#retire(former.scope)), this.#scope)
     })
     const isPassing = (error: MeetingError): boolean => error._tag === "SystemError" && error.errno === errno.ENOENT
-    return retryFor(Effect.uninterruptible(attempt), CLAIM_PATIENCE_MILLIS, isPassing)
+    return retryFor(Effect.uninterruptible(attempt), CLAIM_TIMEOUT_MILLIS, isPassing)
   }
 
   /** Closes a socket whose file was deleted, once the connections that were waiting in it have been accepted. */

@@ -9,12 +9,12 @@ import { decodeGreeting } from "../wire.ts"
 import { doneName, type Entry, IS_ABSORBING, openEntry, readHeader, rename, USES_RING } from "./folder.ts"
 
 /** By then a publisher whose socket file was deleted has put it back, unless it is stopped. */
-const PATIENCE_MILLIS = 10_000
+const ABANDONED_AFTER_MILLIS = 10_000
 
 /** `members` must have been listed after the entry. */
 export const isAbandoned = (folder: string, entry: Entry, members: ReadonlyArray<Member>): Effect.Effect<boolean> => {
   const publisher = members.find(({ id }) => id === entry.publisherId)
-  const isOld = Date.now() - (statusOf(join(folder, entry.file))?.mtimeMs ?? Infinity) > PATIENCE_MILLIS
+  const isOld = Date.now() - (statusOf(join(folder, entry.file))?.mtimeMs ?? Infinity) > ABANDONED_AFTER_MILLIS
   return publisher === undefined ? Effect.succeed(isOld || seemsGone(entry)) : hasDied(publisher, isOld)
 }
 

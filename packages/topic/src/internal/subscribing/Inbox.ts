@@ -17,7 +17,7 @@ const CHUNK_MESSAGES = 256
 /** Past this many ended publishers whose pools are still mapped, the messages of short-lived ones are copied. */
 const MAX_LENDERS = 16
 /** How long a sealed inbox waits for a message that its publisher may have dropped. */
-const SEALED_PATIENCE_MILLIS = 1000
+const SEALED_TIMEOUT_MILLIS = 1000
 
 type Obstacle = Effect.Effect<void, ReceiveError> | undefined
 
@@ -276,7 +276,7 @@ export class Inbox<T extends Capnp.Any> implements Recipient<T>, FeedOwner {
       this.close()
     })
     if (this.#feeds.every(({ isComplete }) => isComplete)) return countRestAndClose
-    return within(this.#wait(false), SEALED_PATIENCE_MILLIS, () => countRestAndClose)
+    return within(this.#wait(false), SEALED_TIMEOUT_MILLIS, () => countRestAndClose)
   }
 
   #choose(feed: Feed | undefined): void {
