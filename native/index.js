@@ -3,7 +3,7 @@ import { standIn } from "./standIn.js"
 
 // Importing one of Node's modules would run all of its lazy getters, which load many others.
 const { existsSync } = process.getBuiltinModule("node:fs")
-const { join } = process.getBuiltinModule("node:path")
+const paths = process.getBuiltinModule("node:path")
 
 /** @typedef {import("./index.js").AddonProblem} AddonProblem */
 /** @typedef {{ native: import("./index.js").Native, addonProblem?: AddonProblem }} Loaded */
@@ -20,8 +20,8 @@ const diagnose = (error) => {
     const remedy = "Run Node without --no-addons, or under --permission with --allow-addons."
     return without("this process may not load addons", remedy)
   }
-  const script = join(nativeFolder, "build.js")
-  if (nativeFolder === "" || !existsSync(script) || !existsSync(join(nativeFolder, "location.js"))) {
+  const script = paths.join(nativeFolder, "build.js")
+  if (nativeFolder === "" || !existsSync(script) || !existsSync(paths.join(nativeFolder, "location.js"))) {
     return without("the package was bundled without its addon", "Keep effect-ipc external to the bundle.")
   }
   const reason = error === undefined ? "the addon has not been built" : "the addon does not fit this machine"

@@ -1,14 +1,15 @@
+// As in index.js.
 const { closeSync, openSync, readSync } = process.getBuiltinModule("node:fs")
-const { dirname, join } = process.getBuiltinModule("node:path")
+const paths = process.getBuiltinModule("node:path")
 const { fileURLToPath } = process.getBuiltinModule("node:url")
 
 /** `EFFECT_IPC_SANITIZE=1` builds and loads a separate addon, with AddressSanitizer and UBSan. */
 export const sanitize = process.env.EFFECT_IPC_SANITIZE === "1"
 // Some test runners give a module only its URL. A CommonJS bundle lacks that too, and then nothing is loaded.
-export const nativeFolder = import.meta.url?.startsWith("file:") ? dirname(fileURLToPath(import.meta.url)) : ""
-export const buildFolder = join(nativeFolder, sanitize ? "build/sanitize" : "build")
+export const nativeFolder = import.meta.url?.startsWith("file:") ? paths.dirname(fileURLToPath(import.meta.url)) : ""
+export const buildFolder = paths.join(nativeFolder, sanitize ? "build/sanitize" : "build")
 /** The addon that `build.js` makes on this machine. */
-export const addonPath = join(buildFolder, `ipc-${process.platform}-${process.arch}.node`)
+export const addonPath = paths.join(buildFolder, `ipc-${process.platform}-${process.arch}.node`)
 
 /**
  * The C library of this process, which a machine may have two of. A program names its dynamic linker in its first page.
@@ -34,4 +35,4 @@ const ownLibc = () => {
 export const prebuiltName = (arch, libc) => `ipc-linux-${arch}-${libc}.node`
 
 /** The addon that a release holds for this process. @returns {string} */
-export const prebuiltPath = () => join(buildFolder, "prebuilt", prebuiltName(process.arch, ownLibc()))
+export const prebuiltPath = () => paths.join(buildFolder, "prebuilt", prebuiltName(process.arch, ownLibc()))

@@ -1,5 +1,5 @@
 import { expect, it } from "@effect/vitest"
-import { Option, Result, Schema } from "effect"
+import { Effect, Option, Result, Schema } from "effect"
 import type { Anything } from "../../../test/support/schemas.ts"
 import { Capnp } from "../src/index.ts"
 import { Drawing } from "./fixtures/sample.capnp.ts"
@@ -32,6 +32,18 @@ it.each<[string, Anything, unknown]>([
   ["v.a.x", Schema.StructWithRest(Schema.Struct({ a: Point }), [Schema.Record(Schema.String, Point)]), { a: bad }],
 ])("names the part at %s, whose struct has an earlier use", (path, v, value) => {
   expect(refusal(Schema.Struct({ first: Point, v }), { first: good, v: value })).toBe(`Message.${path}: ${tooLarge}`)
+})
+
+it("says to use fromSchema, where a Schema is given in place of a type", () => {
+  expect(failure(Capnp.encode(Point as never, good as never)).message).toContain("Capnp.fromSchema")
+  expect(failure(Capnp.decode(Point as never, new Uint8Array(16))).message).toContain("Capnp.fromSchema")
+})
+
+it("gives a failed check on one line", () => {
+  const bytes = Effect.runSync(Capnp.encode(Capnp.fromSchema(Schema.Struct({ a: Schema.String })), { a: "" }))
+  const { message } = failure(Capnp.decode(Capnp.fromSchema(Schema.Struct({ a: Schema.NonEmptyString })), bytes))
+  expect(message).toMatch(/ at \["a"\]$/)
+  expect(message).not.toContain("u000a")
 })
 
 it("starts at the type, or at the kind", () => {

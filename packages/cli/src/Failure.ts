@@ -1,13 +1,9 @@
-import { printable } from "#core/text"
 import * as Data from "effect/Data"
 import * as Effect from "effect/Effect"
 import { getSystemErrorMap } from "node:util"
 
 /** Why a command stops, in one line that is safe to print. */
 export class Failure extends Data.TaggedError("Failure")<{ readonly message: string }> {}
-
-/** Text for a `Failure`, such as the message of an error that may have several lines. */
-export const oneLine = (text: string): string => printable(text.replace(/\s*\n\s*/g, " "))
 
 /** What `node:fs` or `node:net` threw, without the path, which it does not escape. */
 export const reasonOf = (thrown: unknown): string => {

@@ -1,4 +1,5 @@
 // What every command runs in: its services, and how it ends.
+import { oneLine } from "#core/text"
 import * as CliConfig from "effect/cli/CliConfig"
 import * as CliError from "effect/cli/CliError"
 import * as CliOutput from "effect/cli/CliOutput"
@@ -9,7 +10,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
 import { readFileSync } from "node:fs"
-import { oneLine, reasonOf } from "./Failure.ts"
+import { reasonOf } from "./Failure.ts"
 import { warn } from "./output.ts"
 import { platform } from "./platform.ts"
 

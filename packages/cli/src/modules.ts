@@ -1,10 +1,10 @@
 // What a user's JavaScript or TypeScript module exports.
-import { quote } from "#core/text"
+import { oneLine, quote } from "#core/text"
 import * as Effect from "effect/Effect"
 import { isUtf8 } from "node:buffer"
 import { readFile } from "node:fs/promises"
 import { pathToFileURL } from "node:url"
-import { Failure, oneLine, reasonOf } from "./Failure.ts"
+import { Failure, reasonOf } from "./Failure.ts"
 
 export const isModule = (file: string): boolean => /\.[cm]?[jt]s$/.test(file)
 

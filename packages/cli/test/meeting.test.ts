@@ -88,6 +88,19 @@ it.live("doctor fails on a run directory that is missing, or with no addon is op
   }),
 )
 
+it.live("doctor gives one warning for all the servers that have ended", () =>
+  Effect.gen(function* () {
+    const { app, actor } = yield* stage()
+    for (const name of ["first", "second"]) {
+      const server = yield* actor()
+      yield* server.call("serve", { ...app, name: `${app.name}${name}` })
+      yield* Effect.andThen(server.kill(), server.exit)
+    }
+    const { lines } = yield* diagnosed([], app.runDirectory)
+    expect(lines.filter((line) => line.includes("ended"))).toEqual([expect.stringMatching(/2 servers.*first.*clean/)])
+  }),
+)
+
 describe("with no addon", longTimeout, () => {
   it.live("ls and clean know a server by its socket file", () =>
     Effect.gen(function* () {

@@ -125,7 +125,7 @@ export class ReceiverIdleTimeout extends transport(
 export class ProtocolNegotiationOpposingVerInvalid extends transport(
   "ProtocolNegotiationOpposingVerInvalid",
   10,
-  "the peer speaks a protocol that we do not; check that it speaks version 1 of Flow-IPC's",
+  "the peer speaks a protocol that we do not; check that both ends use the same transport, and version 1 of Flow-IPC's protocol",
 ) {}
 
 /**

@@ -77,6 +77,14 @@ const changeDuring = <E, R>(effect: Effect.Effect<unknown, E, R>) =>
     Object.fromEntries(Object.keys(after).map((name) => [name, after[name]! - before[name]!])),
   )
 
+it.live("counts as many messages received as sent, once a session has opened", () =>
+  Effect.gen(function* () {
+    const change = yield* changeDuring(sessionPair())
+    assert.isAbove(change["messages_sent_total"]!, 0)
+    assert.strictEqual(change["messages_received_total"], change["messages_sent_total"])
+  }).pipe(Effect.provide(IpcMetrics.layer)),
+)
+
 it.live("counts messages, bytes, queue depth and arena use", () =>
   Effect.gen(function* () {
     const { client, close, server } = yield* sessionPair()

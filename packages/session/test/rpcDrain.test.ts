@@ -3,7 +3,7 @@ import { assert, describe, it } from "@effect/vitest"
 import { Cause, Deferred, Effect, Exit, Fiber, Layer, Logger, Schedule, Schema, Scope, Stream } from "effect"
 import { Rpc, RpcClient, RpcGroup, RpcServer } from "effect/rpc"
 import { TestClock } from "effect/testing"
-import { until } from "../../../test/support/polling.ts"
+import { eventually, until } from "../../../test/support/polling.ts"
 import { type App, IpcMemory, IpcRpc } from "../src/index.ts"
 import { freshApp } from "./support.ts"
 
@@ -137,6 +137,19 @@ it.live("without reconnect, a call's error says whether it may have run", () =>
     assert.include(cutShort.message, "may have run")
     assert.isTrue(IpcRpc.didNotRun(yield* Effect.flip(client.Work({ label: "after" }))))
     assert.deepStrictEqual(server.begun, ["hold"])
+  }),
+)
+
+it.live("a client whose server has gone is told of reconnect", () =>
+  Effect.gen(function* () {
+    const app = yield* freshApp()
+    const server = yield* startServer(app, "old")
+    const client = yield* clientOf(app)
+    yield* client.Work({ label: "first" })
+    yield* server.close
+    yield* eventually(Effect.flip(client.Work({ label: "late" })), ({ message }) =>
+      assert.match(message, /did not run.*`reconnect`/),
+    )
   }),
 )
 

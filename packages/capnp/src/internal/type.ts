@@ -1,5 +1,5 @@
 import type * as Schema from "effect/Schema"
-import { UnsupportedSchema } from "../CapnpError.ts"
+import { InvalidValue, UnsupportedSchema } from "../CapnpError.ts"
 import type { PointerCodec } from "./codecs/codec.ts"
 import type { ReadMessage, WriteMessage } from "./compiled/wholeMessages.ts"
 import type { Conversion } from "./descriptor.ts"
@@ -57,7 +57,13 @@ export const isType = (value: unknown): value is Any => value instanceof Message
 
 export const internalsOf = (type: Any): MessageType => type as unknown as MessageType
 
-export const rootOf = (type: Any): Root => internalsOf(type).root
+export const NOT_A_TYPE = "must be a message type; make one from a Schema with Capnp.fromSchema"
+
+export const rootOf = (type: Any): Root => {
+  const root = (type as { readonly root?: Root } | undefined)?.root
+  if (root === undefined) throw new InvalidValue({ field: "type", detail: `it ${NOT_A_TYPE}` })
+  return root
+}
 
 export const structOf = (type: Any): StructCodec => {
   const { struct } = rootOf(type)

@@ -1,7 +1,7 @@
 // Parses a request, and refuses the JSON of which `JSON.parse` would lose something without a word.
-import { printable } from "#core/text"
+import { oneLine, printable } from "#core/text"
 import * as Effect from "effect/Effect"
-import { Failure, oneLine } from "../Failure.ts"
+import { Failure } from "../Failure.ts"
 import { spellKey } from "../jsonForms.ts"
 
 const tokens = /"[^"\\]*(?:\\.[^"\\]*)*"\s*:?|-?\d[\d.e+-]*|[{}[\],]/gi

@@ -63,11 +63,27 @@ const troubleWith = Effect.fnUntraced(function* ({
     const remedy = "If it is C++ or an older effect-ipc, share its network namespace, and have the addon."
     return warning(`${server} has only a PID file, and cannot be seen from here`, remedy)
   }
-  if (state === "dead") return warning(`${server} has ended`, "Start it, or remove its files with `effect-ipc clean`.")
+  if (state === "dead") return undefined
   const refusal = yield* Effect.flip(Effect.andThen(isAlive(socketFileIn(dirname(name), app!)), Effect.fail(undefined)))
   const remedy = `Run as user ${uid}, or in its group with the app's \`permissions\` at "group".`
   return refusal && warning(refusal.message, remedy)
 })
+
+const MAX_NAMED = 5
+
+/** One finding for all of them, since a machine that runs tests may have hundreds. */
+const endedAmong = (servers: ReadonlyArray<Found>): Array<Finding> => {
+  const ended = servers.filter(({ entry, hasSocketFile }) => hasSocketFile && entry.state === "dead")
+  const names = ended.slice(0, MAX_NAMED).map(({ entry }) => quote(entry.app!))
+  if (ended.length <= 1) {
+    return names.map((name) =>
+      warning(`server ${name} has ended`, "Start it, or remove its files with `effect-ipc clean`."),
+    )
+  }
+  const listed = `${names.join(", ")}${ended.length > MAX_NAMED ? " and others" : ""}`
+  const remedy = "Start them, or remove their files with `effect-ipc clean`."
+  return [warning(`${ended.length} servers have ended: ${listed}`, remedy)]
+}
 
 export const checkMeeting = Effect.fnUntraced(function* (
   runDirectory: string | undefined,
@@ -80,5 +96,8 @@ export const checkMeeting = Effect.fnUntraced(function* (
   // A client may well be unable to write where its server does.
   const directory: Finding = own.status === "error" && living.length > 0 ? { ...own, status: "warning" } : own
   const listing = living.length > 0 ? [ok(living.join(", "))] : []
-  return [["run directory", directory], ...[...listing, ...troubles].map((finding) => ["servers", finding] as const)]
+  return [
+    ["run directory", directory],
+    ...[...listing, ...troubles, ...endedAmong(servers)].map((finding) => ["servers", finding] as const),
+  ]
 })

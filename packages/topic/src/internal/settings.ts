@@ -1,6 +1,6 @@
 // Options, checked and with their defaults filled in. Each function throws `InvalidConfiguration`.
 import type { Capnp } from "#capnp"
-import { isType, prepareType, type ReadLimits, resolveLimits } from "#capnp/internal"
+import { isType, NOT_A_TYPE, prepareType, type ReadLimits, resolveLimits } from "#capnp/internal"
 import { integer, oneOf, reject } from "#core/internal"
 import { problemWithLimits } from "#transport/link"
 import { type Place, placeOf as placeOfShared } from "#transport/meeting"
@@ -41,6 +41,6 @@ export const optionalInteger = (field: string, value: number | undefined, least:
 
 /** Also generates its code, which the first message would otherwise wait for. */
 export const requireType = (type: Capnp.Any): void => {
-  if (!isType(type)) reject("type", "must be a message type; make one from a Schema with Capnp.fromSchema")
+  if (!isType(type)) reject("type", NOT_A_TYPE)
   prepareType(type)
 }

@@ -127,6 +127,8 @@ export const bounds = (carrier: Carrier) => {
       for (const options of wrong) {
         assert.strictEqual(yield* tagOf(StructuredChannel.make(pipe, Body, options as never)), "InvalidArgument")
       }
+      const notAType = yield* Effect.flip(StructuredChannel.make(pipe, Body.schema as never))
+      assert.include(notAType.message, "Capnp.fromSchema")
       yield* StructuredChannel.make(pipe, Body)
       assert.strictEqual(yield* tagOf(StructuredChannel.make(pipe, Body)), "InvalidArgument")
       if (!carrier.isUsers) assert.strictEqual(yield* tagOf(pipe.receive), "InvalidArgument")

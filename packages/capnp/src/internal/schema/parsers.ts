@@ -1,4 +1,5 @@
 // A Schema's decoder and encoder, as functions that throw `InvalidValue`.
+import { oneLine } from "#core/internal"
 import * as Cause from "effect/Cause"
 import type * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
@@ -19,7 +20,7 @@ const interpreted = (makeAst: () => AST.AST, field: string): Parser => {
     if (exit._tag === "Success") return exit.value
     const reason = Cause.squash(exit.cause)
     throw Cause.hasFails(exit.cause) && Schema.isSchemaError(reason)
-      ? new InvalidValue({ field, detail: reason.message })
+      ? new InvalidValue({ field, detail: oneLine(reason.message) })
       : reason
   }
 }

@@ -34,6 +34,8 @@ const sessionEnds: ReadonlyArray<OpenChannelError["_tag"]> = [
   "SessionFinished",
 ]
 
+const USE_RECONNECT = "To go on after its server restarts, give the client the `reconnect` option"
+
 const isStream = ({ payload }: Request): boolean => payload.expected?.shape === "stream"
 
 interface ClientCall extends Call {
@@ -184,7 +186,7 @@ export class ClientProtocol {
   }
 
   /** All are taken out first, since a caller that is told may call again at once. */
-  #failAll(calls: Iterable<ClientCall>, error: Error, progress: Progress): Effect.Effect<void> {
+  #failAll(calls: Iterable<ClientCall>, error: Error, progress: Progress, remedy?: string): Effect.Effect<void> {
     const failed = [...calls].map((call) => {
       this.#unsent.delete(call)
       const wasSent = !this.#detach(call)
@@ -192,7 +194,7 @@ export class ClientProtocol {
       return [call, wasSent ? progress : "did not run"] as const
     })
     return Effect.uninterruptible(
-      Effect.forEach(failed, ([call, how]) => this.calls.fail(call, error, how), { discard: true }),
+      Effect.forEach(failed, ([call, how]) => this.calls.fail(call, error, how, remedy), { discard: true }),
     )
   }
 
@@ -227,7 +229,8 @@ export class ClientProtocol {
       }
       if (error === undefined) return Effect.andThen(Effect.yieldNow, () => this.#runChannel())
       this.#isOpening = false
-      return this.#failAll(this.#unsent.values(), error, "did not run")
+      const lacksReconnect = this.#forceReconnect === undefined && sessionEnds.some((tag) => tag === error.name)
+      return this.#failAll(this.#unsent.values(), error, "did not run", lacksReconnect ? USE_RECONNECT : undefined)
     }
     return Effect.scoped(openAndRead).pipe(
       Effect.catchDefect((defect) => Effect.fail(defect instanceof Error ? defect : new Error(String(defect)))),

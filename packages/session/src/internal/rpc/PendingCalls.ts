@@ -27,8 +27,8 @@ interface Client<C> {
   readonly early: Array<FromServerEncoded>
 }
 
-export const clientError = (cause: Error, progress: Progress): RpcClientError => {
-  const message = `${cause.message}. The call ${progress}`
+export const clientError = (cause: Error, progress: Progress, remedy?: string): RpcClientError => {
+  const message = `${cause.message}. The call ${progress}${remedy === undefined ? "" : `. ${remedy}`}`
   const error = new RpcClientError({ reason: new RpcClientDefect({ message, cause }) })
   if (progress === "did not run") errorsOfUnbegunCalls.add(error)
   return error
@@ -104,10 +104,10 @@ export class PendingCalls<C extends Call> {
     return this.#write(call, { _tag: "Exit", requestId: call.request.id, exit: new Decoded(exit) as never })
   }
 
-  fail(call: C, cause: Error, progress: Progress): Effect.Effect<void> {
+  fail(call: C, cause: Error, progress: Progress, remedy?: string): Effect.Effect<void> {
     if (!call.isAwaited) return Effect.void
     this.remove(call)
-    const error = clientError(cause, progress)
+    const error = clientError(cause, progress, remedy)
     return this.#write(call, { _tag: "ClientProtocolError", requestIds: [call.request.id], error })
   }
 

@@ -1,5 +1,5 @@
 import type { Capnp } from "#capnp"
-import { kindsOf, resolveLimits } from "#capnp/internal"
+import { isType, kindsOf, NOT_A_TYPE, resolveLimits } from "#capnp/internal"
 import { TransportError } from "#core"
 import { quote, runInBackgroundWith } from "#core/internal"
 import * as Effect from "effect/Effect"
@@ -36,6 +36,7 @@ export const openEndpoint = Effect.fnUntraced(function* <T extends Capnp.Any>(
   options: Options<string> = {},
 ): Effect.fn.Return<Endpoint<T>, TransportError.InvalidArgument, Scope.Scope> {
   const resource = resourceOf(pipe)
+  if (!isType(type)) return yield* invalid(resource, `type ${NOT_A_TYPE}`)
   const context = sessionContextOf(pipe)
   const start = startOf(options, context)
   if (start === undefined) {
