@@ -45,14 +45,6 @@ const generate = async (input, output) => {
   return (await build.generate(options).finally(() => build.close())).output
 }
 
-/** The built file that a name such as `#core/internal` stands for. @type {(alias: string) => string} */
-const builtFileOf = (alias) => {
-  const [name = "", part] = alias.slice(1).split("/")
-  if (name === "native") return join(root, "native/index.js")
-  const file = part === undefined ? "index" : part === "internal" ? "internal/index" : `internal/entries/${part}`
-  return join(root, "packages", name, "dist", `${file}.js`)
-}
-
 /**
  * Spares Node work as it loads the package. Importing one of Node's modules runs all of its lazy getters, which load
  * many others, and a `#name` takes several look-ups in package.json files. No line moves, so the source map still holds.
@@ -69,7 +61,8 @@ const quickImports = (dir) => ({
       )
       .replace(
         /^((?:import|export) .*)"(#.*)";$/gm,
-        (_, start, alias) => `${start}"${relative(dirname(join(dir, fileName)), builtFileOf(alias))}";`,
+        (_, start, alias) =>
+          `${start}"${relative(dirname(join(dir, fileName)), fileURLToPath(import.meta.resolve(alias)))}";`,
       ),
     map: null,
   }),

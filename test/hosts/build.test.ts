@@ -89,6 +89,17 @@ it.live("each module of the built package is the same by every path, and exports
   }),
 )
 
+it("importing the built package loads none of Node's modules that only some programs need", () => {
+  const list = `await import("effect-ipc"); const loaded = JSON.stringify(process.moduleLoadList); console.log(loaded)`
+  const printed = execFileSync(process.execPath, ["--input-type=module", "-e", list], { cwd: root, encoding: "utf8" })
+  const loaded = JSON.parse(printed).map((entry: string) => entry.replace("NativeModule ", ""))
+  assert.include(loaded, "crypto")
+  assert.deepStrictEqual(
+    ["net", "zlib", "v8", "internal/fs/streams"].filter((name) => loaded.includes(name)),
+    [],
+  )
+})
+
 it("a stack trace from the built package leads to the source", () => {
   const fail = `const { Capnp } = await import("effect-ipc"), { Effect, Schema } = await import("effect")
     const encoded = Capnp.encode(Capnp.fromSchema(Schema.Struct({ text: Schema.String })), { text: 1 })

@@ -16,7 +16,7 @@ export type Type = Capnp.Type<unknown, unknown, { readonly [field: string]: unkn
 export interface JsonCodec {
   readonly type: Type
   readonly parse: (text: string) => Effect.Effect<unknown, Error>
-  readonly show: (message: StructuredChannel.Message<Type>, oneLine: boolean) => Effect.Effect<string, Error>
+  readonly show: (message: StructuredChannel.Message<Type>, isOneLine: boolean) => Effect.Effect<string, Error>
 }
 
 const failure = (what: string) => (thrown: Error) => new Failure({ message: `${what}: ${oneLine(thrown.message)}` })
@@ -52,10 +52,10 @@ const fromModule = Effect.fnUntraced(function* (file: string, name: string) {
           ),
         ),
       ),
-    show: ({ value }, oneLine) =>
+    show: ({ value }, isOneLine) =>
       Effect.flatMap(value, Schema.encodeEffect(json)).pipe(
         Effect.mapError(failure("the response does not fit its type")),
-        Effect.map((encoded) => JSON.stringify(encoded, undefined, oneLine ? undefined : 2)),
+        Effect.map((encoded) => JSON.stringify(encoded, undefined, isOneLine ? undefined : 2)),
       ),
   } satisfies JsonCodec
 })

@@ -6,7 +6,8 @@ export const printable = (text: string): string =>
   text.replace(unprintable, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`)
 
 /** Like `printable`, for text of several lines, such as the message of an error. */
-export const oneLine = (text: string): string => printable(text.replace(/\s*\n\s*/g, " "))
+export const oneLine = (text: string): string =>
+  printable(text.replace(/\s+/g, (space) => (space.includes("\n") ? " " : space)))
 
 /** Like `printable`, but in quotes and cut to 300 characters. */
 export const quote = (text: string): string =>
