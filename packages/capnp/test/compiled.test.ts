@@ -2,6 +2,7 @@
 import { assert, it } from "@effect/vitest"
 import { Effect, Option, Schema } from "effect"
 import { onTestFinished, vi } from "vitest"
+import { oneLine } from "#core/internal"
 import { type Random, seeded } from "../../../test/support/random.ts"
 import { type Anything, type Codec, contentsOf, randomSample, Wrapped } from "../../../test/support/schemas.ts"
 import { Capnp, CapnpError } from "../src/index.ts"
@@ -98,7 +99,7 @@ const subject = (random: Random): Subject => {
 const interpretedBy = (schema: Codec) => (input: unknown) => {
   const result = Schema.decodeUnknownResult(schema)(input)
   if (result._tag === "Success") return result.success
-  throw new CapnpError.InvalidValue({ field: "Message", detail: result.failure.message })
+  throw new CapnpError.InvalidValue({ field: "Message", detail: oneLine(result.failure.message) })
 }
 
 const written = (size: number, write: (builder: Internal.MessageBuilder) => void) => {

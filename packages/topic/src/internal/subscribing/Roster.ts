@@ -29,6 +29,10 @@ export class Roster {
     this.#openedAt = monotonicTicks()
   }
 
+  get serving(): Array<string> {
+    return [...this.#serving]
+  }
+
   isServing(id: string): boolean {
     return this.#serving.has(id)
   }

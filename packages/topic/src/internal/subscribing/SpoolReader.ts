@@ -152,6 +152,7 @@ export class SpoolReader<T extends Capnp.Any> {
       const first = yield* list
       const alive = yield* this.#finishAbandoned(first)
       const awaited = first.filter(({ key, state }) => state !== "done" && !this.#overdue.has(key))
+      const ending = this.#isHolding || first.some(({ state }) => state === "done") ? yield* this.#stillEnding() : []
       let deadline: number | undefined
       for (;;) {
         const entries = yield* list
@@ -162,7 +163,8 @@ export class SpoolReader<T extends Capnp.Any> {
             entries.some((entry) => entry.key === key && entry.state !== "done") ||
             (roster.isServing(id) && !alive.has(id)),
         )
-        if (!this.#isHolding || late.length === 0 || this.#isFull) break
+        const isSettled = late.length === 0 && !ending.some((id) => roster.isServing(id))
+        if (!this.#isHolding || isSettled || this.#isFull) break
         deadline ??= performance.now() + CATCH_UP_MILLIS
         if (performance.now() < deadline) {
           yield* pause(1)
@@ -173,6 +175,15 @@ export class SpoolReader<T extends Capnp.Any> {
         break
       }
       if (!this.#removeIfEmpty()) this.#alarm.set(POLL_MILLIS)
+    })
+  }
+
+  /** The ids of publishers that have left the topic, and whose links, accepted already, have yet to end. */
+  #stillEnding(): Effect.Effect<Array<string>, SystemError> {
+    const { membership, roster } = this.#config
+    return Effect.map(membership.members, (members) => {
+      const listed = new Set(members.map(({ id }) => id))
+      return roster.serving.filter((id) => !listed.has(id))
     })
   }
 
