@@ -9,7 +9,7 @@ export const MAX_BACKOFF = 255
 /** The default of the `spin` option, which no spin outlasts. A larger one lengthens every spin in proportion. */
 export const DEFAULT_SPIN_MILLIS = 0.5
 
-// 2. Wake a sleeping peer before the message is encoded (`order-paced`). It has no number of its own.
+// 2. Wake a sleeping peer before the message is encoded (`small-paced`). It has no number of its own.
 
 // 3. Yield the CPU while spinning (`order-hot` on one CPU), unless that loses it to a busy process (`contended`).
 
@@ -26,7 +26,7 @@ export const CREDIT_PER_SHARED_MICRO = 8
 /** A slow yield costs milliseconds, so it is risked far more seldom than a spin. */
 export const MAX_YIELD_BACKOFF = 4095
 
-// 4. Sleep once when two threads keep taking turns on one CPU while another is idle (`ring-rtt-p99`).
+// 4. Sleep once when two threads keep taking turns on one CPU while another is idle (`order-hot`).
 
 export const SHARED_WAITS_BEFORE_MOVING = 64
 
