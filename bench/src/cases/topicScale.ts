@@ -107,6 +107,8 @@ export const churned: Peer = Effect.fnUntraced(function* (ready, runDirectory = 
   const readings = yield* Topic.subscriber("readings", Reading, { runDirectory })
   const takeOne = Effect.map(readings.receive, ({ body, missed }) => check(body.n === 1 && missed === 0, "reading"))
   const liveKiB = Effect.map(Effect.sleep(500), () => {
+    // V8 frees dead buffers on another thread, and waits for that only when it next collects.
+    collect()
     collect()
     const { arrayBuffers, heapUsed } = process.memoryUsage()
     return (heapUsed + arrayBuffers) / 1024
