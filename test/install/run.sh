@@ -166,14 +166,17 @@ if (($# > 0)); then
   for step; do "$step"; done
   exit
 fi
+cp -a "$work/tarball" "$work/emulated"
 (
   from_git
   from_pack
+  cd "$work/emulated"
+  app=${app}arm
+  on_arm64
+  on_arm64_musl
 ) &
 others=$!
-for step in in_each_node in_other_runtimes on_arm64 on_musl on_arm64_musl in_loaders in_bundles in_single_executables; do
-  "$step"
-done
+for step in in_each_node in_other_runtimes on_musl in_loaders in_bundles in_single_executables; do "$step"; done
 from_source
 with_pnpm
 wait "$others"
