@@ -1,8 +1,7 @@
 // The socket between a client and a server, before a master channel runs over it.
 import { hasAddon } from "#native"
 import { type Credentials, type SystemError, TransportError } from "#core"
-import { Counter } from "#core/internal"
-import { makePipe, openDuplexPort, openSocketPort, type Port, Tunnel } from "#transport/ports"
+import { makePipe, openDuplexPort, openSocketPort, type Port, Tunnel, writeBlob } from "#transport/ports"
 import type { RawSocket } from "#transport/sockets"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -85,11 +84,8 @@ export const greet = Effect.fnUntraced(function* (
   const { port, resource } = connection
   const role = ownNamespace === undefined ? "client" : "server"
   const ours = Buffer.from(MAGIC + String.fromCharCode(hasAddon ? 0 : LACKS_ADDON) + (ownNamespace ?? ""), "latin1")
-  port.outlet.write(ours, 0, ours.length)
+  writeBlob(port.outlet, ours, undefined)
   port.outlet.flush()
-  // `receive` counts the peer's.
-  port.outlet.counters.values[Counter.messagesSent]!++
-  port.outlet.counters.values[Counter.bytesSent]! += ours.length
   const failure = connection.startPings()
   if (failure !== undefined) return yield* failure
 

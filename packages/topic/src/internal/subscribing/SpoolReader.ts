@@ -9,7 +9,7 @@ import { existsSync } from "node:fs"
 import { basename, join } from "node:path"
 import { Alarm } from "../meeting/Alarm.ts"
 import { hasSpareDescriptors, SHORTAGE_RETRY_MILLIS } from "../meeting/connections.ts"
-import { spoolOf } from "../meeting/members.ts"
+import { type Member, spoolOf } from "../meeting/members.ts"
 import type { Membership } from "../meeting/Membership.ts"
 import type { File } from "../messageFile.ts"
 import { finishAbandoned, isAbandoned, UNKNOWN_COUNT } from "../spool/abandoned.ts"
@@ -144,15 +144,19 @@ export class SpoolReader<T extends Capnp.Any> {
   }
 
   #read(): Effect.Effect<void, SystemError> {
-    const { onEmpty, resource, roster } = this.#config
+    const { membership, onEmpty, resource, roster } = this.#config
     const list = trySystem(resource, () => this.#list())
     return Effect.gen({ self: this }, function* () {
       if (!existsSync(this.#folder)) return onEmpty()
       if (this.#isFull) return
       const first = yield* list
-      const alive = yield* this.#finishAbandoned(first)
+      const members = first.length === 0 && !this.#isHolding ? [] : yield* membership.members
+      const mayHold = this.#isHolding || first.some(({ state }) => state === "done")
+      // Publishers that have left the topic, and whose links, accepted already, have yet to end.
+      const listed = new Set(members.map(({ id }) => id))
+      const ending = mayHold ? roster.serving.filter((id) => !listed.has(id)) : []
+      const alive = yield* this.#finishAbandoned(first, members)
       const awaited = first.filter(({ key, state }) => state !== "done" && !this.#overdue.has(key))
-      const ending = this.#isHolding || first.some(({ state }) => state === "done") ? yield* this.#stillEnding() : []
       let deadline: number | undefined
       for (;;) {
         const entries = yield* list
@@ -178,21 +182,14 @@ export class SpoolReader<T extends Capnp.Any> {
     })
   }
 
-  /** The ids of publishers that have left the topic, and whose links, accepted already, have yet to end. */
-  #stillEnding(): Effect.Effect<Array<string>, SystemError> {
-    const { membership, roster } = this.#config
-    return Effect.map(membership.members, (members) => {
-      const listed = new Set(members.map(({ id }) => id))
-      return roster.serving.filter((id) => !listed.has(id))
-    })
-  }
-
-  /** Gives the ids of the publishers among them that live. */
-  #finishAbandoned(entries: ReadonlyArray<Spool.Entry>): Effect.Effect<Set<string>, SystemError> {
+  /** Gives the ids of the publishers among them that live. `members` must have been listed after them. */
+  #finishAbandoned(
+    entries: ReadonlyArray<Spool.Entry>,
+    members: ReadonlyArray<Member>,
+  ): Effect.Effect<Set<string>, SystemError> {
     const { membership, resource } = this.#config
     return Effect.gen({ self: this }, function* () {
       const unfinished = entries.filter(({ state }) => state !== "done")
-      const members = unfinished.length === 0 ? [] : yield* membership.members
       const isAccepting = membership.isAccepting && hasSpareDescriptors()
       const [before, time] = [this.#dialed, performance.now()]
       const alive = new Set<string>()

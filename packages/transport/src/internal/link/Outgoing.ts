@@ -66,8 +66,9 @@ export class Outgoing {
   static ofDraft(draft: Draft, maxInlineBytes: number = MAX_INLINE_BYTES): Outgoing {
     const { builder } = draft
     const isScratch = draft instanceof ScratchDraft
-    const { bytes } = isScratch ? draft : builder.region(0)
-    const { start } = isScratch ? draft.first : builder.region(0)
+    const { bytes: ofRegion, start } = builder.region(0)
+    // The same memory, but with the view of words that makes a small copy quicker.
+    const bytes = isScratch ? draft.bytes : ofRegion
     const used = builder.used(0)
     if (used > maxInlineBytes) return new Outgoing(bytes, start, 0, partsOf(draft, 0), draft)
     const message = new Outgoing(bytes, start, used, builder.segmentCount === 1 ? noParts : partsOf(draft, 1), draft)

@@ -46,7 +46,8 @@ export const flush = (outlet: Outlet): Sent => {
 
 const { bytesSent, messagesSent } = Counter
 
-const writeBlob = (outlet: Outlet, blob: Uint8Array, descriptors: Descriptors | undefined): void => {
+/** Writes and counts a blob. Flush afterwards. */
+export const writeBlob = (outlet: Outlet, blob: Uint8Array, descriptors: Descriptors | undefined): void => {
   const { values } = outlet.counters
   values[messagesSent]!++
   values[bytesSent]! += blob.length
