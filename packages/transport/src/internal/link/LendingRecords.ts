@@ -42,20 +42,20 @@ export interface RecordCarrier {
 export class LendingRecords implements Link {
   readonly lending: Lending
   readonly #carrier: RecordCarrier
-  readonly #hasTerms: boolean
+  readonly #hasSettings: boolean
   /** Those of the pool that the peer announces next. */
   #settings: ArenaSettings | undefined = undefined
 
   constructor(carrier: RecordCarrier, version: number, options: LendingOptions) {
     this.lending = new Lending(this, options)
     this.#carrier = carrier
-    this.#hasTerms = version >= 2
+    this.#hasSettings = version >= 2
   }
 
   announcePool(_arenaId: number, { id, fd, size }: PoolDescription, { endsWithSession, limit }: ArenaSettings): void {
     const copy = native.duplicate(fd)
     if (copy < 0) return this.lending.poolAccepted(id, false)
-    if (this.#hasTerms) this.#send(endsWithSession ? SESSION_ARENA : SHARED_ARENA, id, limit)
+    if (this.#hasSettings) this.#send(endsWithSession ? SESSION_ARENA : SHARED_ARENA, id, limit)
     this.#send(ANNOUNCE, id, size, [copy])
   }
 
@@ -87,7 +87,7 @@ export class LendingRecords implements Link {
     if (type === RETURN) return lending.loanReturned(poolId, value)?.message
     if (type === ANSWER) lending.poolAccepted(poolId, value === 1)
     else if (type === REMOVE) lending.borrowing.removePool(poolId)
-    else if (this.#hasTerms && (type === SHARED_ARENA || type === SESSION_ARENA))
+    else if (this.#hasSettings && (type === SHARED_ARENA || type === SESSION_ARENA))
       this.#settings = { limit: value, endsWithSession: type === SESSION_ARENA }
     else return "a bad lending record"
     return undefined
